@@ -1,0 +1,1 @@
+"""Non-stationary Gaussian-process models for large gridded data."""
