@@ -1,0 +1,113 @@
+"""Recognise coordinates by name, and find the regular lattice that they lie on."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+_X = r"x|lon|long|longitude|east|easting|col|column"
+_Y = r"y|lat|latitude|north|northing|row"
+_AFFIX = r"pos|position|coord|coords|coordinate|axis|index|stage|utm|centre|center|pixel|point"
+_UNIT = r"m|km|cm|mm|um|μm|nm|px|deg"
+_NAME_AND_UNITS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
+
+# How far from its node a coordinate may lie, in steps: rounding in print, or a stage's jitter.
+TOLERANCE = 0.25
+_ROUNDING = 0.06
+
+
+def split_units(label: str) -> tuple[str, str]:
+    """``"x (mm)"`` gives ``("x", "mm")``."""
+    match = _NAME_AND_UNITS.fullmatch(label) if len(label) < 200 else None
+    return (match[1], match[2].strip()) if match else (label, "")
+
+
+def axis_of(name: str) -> int | None:
+    """0 for the name of a y coordinate, 1 for that of an x coordinate, else None."""
+    bare = split_units(name.strip())[0].casefold()
+    for axis, stem in enumerate((_Y, _X)):
+        pattern = rf"(({_AFFIX})[ _.-]?)?({stem})([ _.-]?({_AFFIX}))?([ _./]+({_UNIT}))?"
+        if re.fullmatch(pattern, bare):
+            return axis
+    return None
+
+
+def even_step(positions: NDArray[np.float64], tolerance: float = TOLERANCE) -> float | None:
+    """The signed step of evenly spaced positions, or None if they are not."""
+    if not np.all(np.abs(positions) < 1e300):
+        return None
+    if len(positions) < 2:
+        return 1.0
+    step = float(positions[-1] - positions[0]) / (len(positions) - 1)
+    error = np.abs(positions - positions[0] - step * np.arange(len(positions))).max()
+    return step if step != 0 and error <= tolerance * abs(step) else None
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The nodes ``start + step * k`` for k below ``size``; ``error`` is in steps."""
+
+    start: float
+    step: float
+    size: int
+    error: float
+
+    def index(self, positions: NDArray[np.float64]) -> NDArray[np.int64]:
+        return np.rint((positions - self.start) / self.step).astype(np.int64)
+
+
+def lattices(positions: NDArray[np.float64]) -> tuple[Lattice | None, Lattice | None]:
+    """The lattice that gives each distinct position a node, and one that pools close ones.
+
+    Either is None where there is no such lattice. Nodes may be vacant.
+    """
+    distinct = np.unique(positions)
+    if len(distinct) == 1:
+        return Lattice(float(distinct[0]), 1.0, 1, 0.0), None
+    with np.errstate(all="ignore"):
+        exact = next(filter(None, _exact_lattices(distinct)), None)
+        return exact, _pooled_lattice(distinct)
+
+
+def _exact_lattices(distinct: NDArray[np.float64]) -> Iterator[Lattice | None]:
+    differences = np.diff(distinct)
+    shortest = differences.min()
+    # In sparse data, no two positions need be neighbours.
+    for divisor in range(1, 11):
+        yield _through(distinct, distinct, shortest / divisor, 1e-6)
+    typical = differences[differences <= 1.5 * shortest].mean()
+    dense = np.ptp(distinct) < 1.2 * typical * len(distinct)
+    yield _through(distinct, distinct, typical, TOLERANCE if dense else _ROUNDING)
+
+
+def _pooled_lattice(distinct: NDArray[np.float64]) -> Lattice | None:
+    differences = np.diff(distinct)
+    ordered = np.sort(differences)
+    jumps = np.flatnonzero(ordered[1:] > 2.5 * ordered[:-1])
+    for jump in jumps[::-1][:4]:
+        groups = np.split(distinct, np.flatnonzero(differences > ordered[jump]) + 1)
+        centres = np.array([group.mean() for group in groups])
+        steps = np.diff(centres)
+        typical = steps[steps <= 1.5 * steps.min()].mean()
+        lattice = _through(centres, distinct, typical, TOLERANCE)
+        if lattice and (len(centres) > 2 or lattice.error < 1e-3):
+            return lattice
+    return None
+
+
+def _through(
+    centres: NDArray[np.float64], positions: NDArray[np.float64], step: float, tolerance: float
+) -> Lattice | None:
+    """The lattice from the first centre to the last with about this step, if it fits."""
+    intervals = np.rint(np.diff(centres) / step).sum()
+    if not 1 <= intervals < 2**52:
+        return None
+    step = float((centres[-1] - centres[0]) / intervals)
+    nodes = (positions - centres[0]) / step
+    error = float(np.abs(nodes - np.rint(nodes)).max())
+    inside = nodes[0] > -0.5 and nodes[-1] < intervals + 0.5
+    if not (error <= tolerance and inside):
+        return None
+    return Lattice(float(centres[0]), step, int(intervals) + 1, error)

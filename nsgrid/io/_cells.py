@@ -1,0 +1,158 @@
+"""Text as people save it: encodings, line ends, and the spellings of numbers and gaps."""
+
+import codecs
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._memory import check_memory
+from ._request import Request
+
+# A short cell becomes a Python string in a list.
+_BYTES_PER_CHARACTER = 30
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_GAPS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "null", "none", "nodata", "missing"}
+    | {"nan", "-nan", "+nan", "-nan(ind)", "1.#qnan", "-1.#ind", "--"}
+)
+_SPACES = "\u00a0\u202f\u2009'\u2019"
+_PLAIN = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
+_GROUPED = {
+    ".": re.compile(rf"[+-]?[1-9]\d{{0,2}}([,{_SPACES}]\d{{3}})+(\.\d*)?"),
+    ",": re.compile(rf"[+-]?[1-9]\d{{0,2}}(([.{_SPACES}]\d{{3}})+(,\d*)?|( \d{{3}})+,\d+)"),
+}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def decode(data: bytes) -> str:
+    """Numbers are ASCII in every legacy code page, so a wrong guess can only misspell a name."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:4096]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding:
+        return data.decode(encoding, errors="replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        cut_short = error.reason == "unexpected end of data"
+        return data.decode("utf-8" if cut_short else "cp1252", errors="replace")
+
+
+def read_lines(request: Request) -> list[tuple[int, str]]:
+    """The lines that hold something, each with its number in the file."""
+    check_memory(
+        _BYTES_PER_CHARACTER * request.path.stat().st_size,
+        f"{request.path}: reading this much text",
+        "Convert it to GeoTIFF, NetCDF or .npy, or crop it.",
+    )
+    text = decode(request.path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+        raise request.error(
+            "it is not text, nor GeoTIFF, TIFF, PNG, NetCDF, HDF5, .npy or .npz. "
+            "Convert it to one of these."
+        )
+    text = text.replace("\u2212", "-").replace("\r\n", "\n").replace("\r", "\n")
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if ("\t" in line or line.strip()) and not line.startswith("```")
+    ]
+    if not lines:
+        raise request.error("the file is empty.")
+    return lines
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """A cell's value, NaN for a gap, or None if it is neither."""
+    cell = cell.strip().lower()
+    if cell in _GAPS:
+        return math.nan
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(rf"[^\d+\-{decimal}]", "", cell)
+    if decimal == ",":
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    cell = cell.replace("d", "e")  # Fortran's exponent
+    return float(cell) if _PLAIN.fullmatch(cell) else None
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a gap, with either decimal mark."""
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def to_numbers(cells: list[str], decimal: str) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The cells' values, and a mask of the cells that are text."""
+    joined = "".join(cells)
+    if "_" not in joined and (decimal == "." or "." not in joined):
+        plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+        try:
+            return np.array([float(cell or "nan") for cell in plain]), np.zeros(len(cells), bool)
+        except ValueError:
+            pass
+    numbers = [to_number(cell, decimal) for cell in cells]
+    return np.array(numbers, dtype=float), np.array([number is None for number in numbers], bool)
+
+
+def decimal_mark(request: Request, rows: Iterable[tuple[int, list[str]]], delimiter: str) -> str:
+    """The decimal mark that the cells prove, since 1,234 and 1.234 alone prove nothing."""
+    proof: dict[str, str] = {}
+    doubt: dict[str, str] = {}
+    for line, cells in rows:
+        if "." in proof and "," not in "".join(cells):
+            continue
+        for cell in cells:
+            if "," not in cell and "." not in cell:
+                continue
+            if "," in proof and "." not in cell:
+                continue
+            point, comma = to_number(cell, "."), to_number(cell, ",")
+            where = f"{cell!r} on line {line}"
+            if point is not None and comma is not None:
+                if not math.isnan(point):
+                    doubt.setdefault("," if "," in cell else ".", where)
+            elif point is not None or comma is not None:
+                proof.setdefault("," if point is None else ".", where)
+    if len(proof) == 2:
+        raise request.error(
+            f"it mixes decimal points ({proof['.']}) and decimal commas ({proof[',']}). "
+            "Save it with one decimal mark."
+        )
+    if proof:
+        return next(iter(proof))
+    if "," in doubt and (delimiter != ";" or "." in doubt):
+        raise request.error(
+            f"the comma in {doubt[',']} could be a decimal mark or could separate thousands. "
+            "Save the file with decimal points and no thousands separators."
+        )
+    mark = "," if "," in doubt else "."
+    if doubt and delimiter == ";":
+        request.warn(f"the {mark!r} in {doubt[mark]} is read as a decimal mark, not as thousands.")
+    return mark
+
+
+def not_a_number(request: Request, line: int, column: int, cell: str) -> ValueError:
+    return request.error(
+        f"line {line}, column {column} holds {cell[:40]!r}, which is not a number. "
+        "Write a plain number such as -1234.5, or NA for a gap, or delete a line that is not data."
+    )
+
+
+def spell(values: NDArray[np.generic], gap: str = "NaN") -> list[str]:
+    """The shortest text that reads back as each value."""
+    return [gap if value != value else repr(value) for value in values.tolist()]
+
+
+def as_text(name: str) -> str:
+    """A user's name as a CSV cell that no spreadsheet runs as a formula."""
+    return f"'{name}" if name.lstrip(" ").startswith(_FORMULA_STARTS) else name

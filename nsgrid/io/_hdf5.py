@@ -1,0 +1,64 @@
+"""HDF5, through h5py."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from ._grid import Grid, coordinates
+from ._request import Request
+from ._variables import Variable, read_variable, sibling, storable_names
+
+_ATTRIBUTES = (
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+    *("scale_factor", "add_offset", "_Unsigned", "units"),
+    *("coordinates", "bounds", "grid_mapping", "crs_wkt", "spatial_ref"),
+)
+
+
+def read_hdf5(request: Request) -> Grid:
+    h5py = require("h5py", "io")
+    variables = {}
+
+    def visit(key: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            variables[key] = _describe(item)
+
+    with request.reading("HDF5"), h5py.File(request.path, "r") as file:
+        file.visititems(visit)
+        # The walk lists an array once, but NeXus files link it under further names.
+        if request.name and isinstance(linked := file.get(request.name), h5py.Dataset):
+            visit(request.name.lstrip("/"), linked)
+        grid, selection = read_variable(request, variables)
+    return replace(grid, _layout=sibling(selection.key, ""))
+
+
+def _describe(dataset: Any) -> Variable:
+    attributes = {name: dataset.attrs[name] for name in _ATTRIBUTES if name in dataset.attrs}
+    # A fill value of 0 is the library's default, not a mark of gaps.
+    if dataset.dtype.kind in "iuf" and dataset.fillvalue != 0:
+        attributes.setdefault("_FillValue", dataset.fillvalue)
+    axes = tuple(scales[0].name.lstrip("/") if len(scales) else None for scales in dataset.dims)
+    return Variable(
+        dataset.shape, dataset.dtype, lambda index: np.asarray(dataset[index]), attributes, axes
+    )
+
+
+def write_hdf5(path: Path, grid: Grid) -> None:
+    name, *axis_names = storable_names(grid)
+    group = grid._layout or ""
+    with require("h5py", "io").File(path, "w") as file:
+        image = file.create_dataset(group + name, data=grid.values, compression="gzip")
+        if grid.units:
+            image.attrs["units"] = grid.units
+        if grid.crs:
+            file.create_dataset(group + "spatial_ref", data=0).attrs["crs_wkt"] = grid.crs
+            image.attrs["grid_mapping"] = "spatial_ref"
+        for axis, axis_name in enumerate(axis_names if grid.origin is not None else ()):
+            scale = file.create_dataset(group + axis_name, data=coordinates(grid, axis))
+            scale.make_scale(axis_name)
+            if grid.axis_units[axis]:
+                scale.attrs["units"] = grid.axis_units[axis]
+            image.dims[axis].attach_scale(scale)

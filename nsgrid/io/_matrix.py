@@ -1,0 +1,112 @@
+"""A table whose cells are the pixels, perhaps with labels or coordinates in its margins."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._axes import even_step
+from ._grid import Grid
+from ._request import Request
+from ._table import Table
+from ._values import unpack
+
+_SHORTEST_MARGIN = 3
+
+
+def read_every_cell(request: Request, table: Table) -> Grid:
+    table.check_numeric(request)
+    request.check_size(*table.numbers.shape)
+    return Grid(unpack(request, table.numbers))
+
+
+def read_matrix(request: Request, table: Table) -> Grid:
+    empty = np.array([[not cell for cell in cells] for _, cells in table.rows])
+    rows, columns = _extent(request, table, empty)
+    numbers, is_text = table.numbers[np.ix_(rows, columns)], table.is_text[np.ix_(rows, columns)]
+    placed = _coordinates_in_margins(numbers)
+    top = placed or _is_numbering(numbers)
+    unnamed = bool(table.names and not table.names[0] and columns[0] == 0)
+    labels = len(columns) > 1 and len(rows) > 1 and bool(is_text[:, 0].all())
+    labels = labels and not any(table.rows[row][1][columns[0]][0] in "(-<>#" for row in rows)
+    left = placed or labels or (len(columns) > 1 and unnamed) or _is_numbering(numbers[top:].T)
+    used = np.zeros(empty.shape, dtype=bool)
+    used[np.ix_(rows[top:], columns[left:])] = True
+    table.check_numeric(request, used)
+    request.check_size(len(rows) - top, len(columns) - left)
+    values = unpack(request, numbers[top:, left:])
+    y, x = numbers[1:, 0], numbers[0, 1:]
+    if placed and not (_counts(y) and _counts(x)):
+        spacing = (even_step(y) or 1.0, even_step(x) or 1.0)
+        return Grid(values, spacing=spacing, origin=(float(y[0]), float(x[0])))
+    if not placed and (top or (left and not unnamed)):
+        margin = "row and column" if top and left else "row" if top else "column"
+        request.warn(f"the first {margin} is read as labels. {_literally(request)}")
+    return Grid(values)
+
+
+def _literally(request: Request) -> str:
+    return f"To read every cell as a pixel, use {request.path}:matrix"
+
+
+def _counts(line: NDArray[np.float64]) -> bool:
+    return bool(line[0] in (0, 1) and np.array_equal(line, line[0] + np.arange(len(line))))
+
+
+def _is_even(line: NDArray[np.float64]) -> bool:
+    return len(line) >= _SHORTEST_MARGIN and even_step(line, 0.06) is not None
+
+
+def _is_numbering(numbers: NDArray[np.float64]) -> bool:
+    """Whether the first row counts the columns, in a table that is not itself a ramp."""
+    if len(numbers) < 2 or numbers.shape[1] <= _SHORTEST_MARGIN:
+        return False
+    return _counts(numbers[0]) and not _is_even(numbers[1])
+
+
+def _coordinates_in_margins(numbers: NDArray[np.float64]) -> bool:
+    if min(numbers.shape) < 2 or not np.isnan(numbers[0, 0]):
+        return False
+    y, x = numbers[1:, 0], numbers[0, 1:]
+    if y[0] == x[0] == 0 and _counts(y) and _counts(x):  # as pandas writes a frame
+        return True
+    ramp = _is_even(numbers[1]) and _is_even(numbers[:, 1])
+    return _is_even(x) and _is_even(y) and not ramp
+
+
+def _extent(
+    request: Request, table: Table, empty: NDArray[np.bool_]
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The rows and columns that belong to the image.
+
+    A spreadsheet writes an unused row just as it writes a row of gaps. Such a row is taken for
+    gaps if a mostly empty row adjoins it, as at the edge of a cloud or a coast.
+    """
+    blank_rows, blank_columns = np.asarray(empty.all(axis=1)), np.asarray(empty.all(axis=0))
+    core = empty[np.ix_(~blank_rows, ~blank_columns)]
+    rows = ~_unused(blank_rows, core.mean(axis=1))
+    columns = ~_unused(blank_columns, core.mean(axis=0))
+    filled_rows, filled_columns = np.flatnonzero(~blank_rows), np.flatnonzero(~blank_columns)
+    columns[filled_columns[0] : filled_columns[-1]] = True
+    if table.names:
+        columns |= np.array([bool(name) for name in table.names])
+    inner = filled_rows[0] + np.flatnonzero(~rows[filled_rows[0] : filled_rows[-1]])
+    gaps = np.isnan(table.numbers) & ~table.is_text
+    if (gaps & ~empty).any() and not core.any():  # this file spells its gaps out
+        return np.flatnonzero(rows), np.flatnonzero(columns)
+    if len(inner):
+        raise request.error(
+            f"line {table.rows[inner[0]][0]} has only empty cells, so it could be a row of gaps "
+            f"or a spacer. Delete it, or write NA in its cells. {_literally(request)}"
+        )
+    if core.any() and not (rows.all() and columns.all()):
+        request.warn(
+            f"{np.sum(~rows)} row(s) and {np.sum(~columns)} column(s) of empty cells at the "
+            f"edges are left out. {_literally(request)}"
+        )
+    return np.flatnonzero(rows), np.flatnonzero(columns)
+
+
+def _unused(blank: NDArray[np.bool_], emptiness: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """The blank lines whose nearest other line, on either side, is mostly filled."""
+    mostly_empty = np.concatenate([[False], emptiness > 0.5, [False]])
+    before = np.cumsum(~blank)
+    return blank & ~mostly_empty[before] & ~mostly_empty[before + 1]

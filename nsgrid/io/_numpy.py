@@ -1,0 +1,87 @@
+"""NumPy's ``.npy`` and ``.npz``, without pickle."""
+
+import functools
+import math
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._memory import check_memory
+from ._grid import Grid, coordinates
+from ._request import Request
+from ._variables import Index, Variable, read_variable, storable_names
+
+
+def read_npy(request: Request) -> Grid:
+    def load(index: Index) -> NDArray[Any]:
+        return np.load(request.path, mmap_mode="r", allow_pickle=False)[index]
+
+    with request.reading("a NumPy array"):
+        with request.path.open("rb") as stream:
+            shape, dtype = _header(stream)
+        return read_variable(request, {"": Variable(shape, dtype, load)})[0]
+
+
+def read_npz(request: Request) -> Grid:
+    with request.reading("a NumPy archive"), zipfile.ZipFile(request.path) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        if "xl/workbook.xml" in archive.namelist():
+            raise request.error("it is an Excel workbook. Save the sheet as CSV.")
+        variables = {}
+        for member in members:
+            with archive.open(member) as stream:
+                shape, dtype = _header(stream)
+            load = functools.partial(load_member, archive, member)
+            variables[member.removesuffix(".npy")] = Variable(shape, dtype, load)
+        return read_variable(request, variables)[0]
+
+
+def load_member(archive: zipfile.ZipFile, member: str, index: Index = ()) -> NDArray[Any]:
+    """One array of an archive, after checking from its header that it fits in memory."""
+    with archive.open(member) as stream:
+        shape, dtype = _header(stream)
+        check_memory(
+            math.prod(shape) * dtype.itemsize,
+            f"{archive.filename}: the array {member.removesuffix('.npy')} of shape {shape}",
+            "Save a smaller part of it.",
+        )
+        stream.seek(0)
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        # The archive's checksum is verified only on reaching the member's end.
+        if stream.read(1):
+            raise ValueError(f"{member} is longer than its header says")
+    return array[index] if index else array
+
+
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(stream)
+    return shape, dtype
+
+
+def write_npy(path: Path, grid: Grid) -> None:
+    with path.open("wb") as stream:
+        np.save(stream, grid.values, allow_pickle=False)
+
+
+def write_npz(path: Path, grid: Grid) -> None:
+    name, y, x = storable_names(grid)
+    arrays = {name: grid.values}
+    if grid.origin is not None:
+        arrays |= {y: coordinates(grid, 0), x: coordinates(grid, 1)}
+    write_archive(path, arrays)
+
+
+def write_archive(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
+    """Like ``savez_compressed``, but any name is allowed and equal arrays give equal bytes."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            member = zipfile.ZipInfo(f"{name}.npy")
+            member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, array, allow_pickle=False)

@@ -1,0 +1,180 @@
+"""GeoTIFF, plain TIFF and PNG, through rasterio."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._optional import require
+from ._grid import Grid
+from ._request import Request, listing
+from ._values import check_real, unpack
+
+_COLOURS = ["red", "green", "blue"]
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The georeferencing exactly as it was read, so that outputs overlay the input."""
+
+    options: dict[str, Any]
+    tags: dict[str, str]
+
+
+@contextlib.contextmanager
+def _open(path: Path | str, mode: str = "r", **options: Any) -> Iterator[Any]:
+    rasterio = require("rasterio", "io")
+    # GDAL's shortcut for whole PNG images does not notice a truncated file.
+    with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            dataset = rasterio.open(path, mode, **options)
+        with dataset:
+            yield dataset
+
+
+def read_png(request: Request) -> Grid:
+    with request.reading("PNG"), _open(request.path.resolve(), driver="PNG") as dataset:
+        return _read_band(request, dataset, request.name)
+
+
+def read_tiff(request: Request) -> Grid:
+    with request.reading("TIFF"), _open(request.path.resolve(), driver="GTiff") as dataset:
+        if not (pages := dataset.subdatasets):
+            return _read_band(request, dataset, request.name)
+        page, _, band = (request.name or "").partition(":")
+        names = [str(number + 1) for number in range(len(pages))]
+        chosen = request.choose(page or None, names, "page")
+        with _open(pages[chosen], driver="GTiff") as one_page:
+            return _read_band(request, one_page, band or None, f"{page}:")
+
+
+def _read_band(request: Request, dataset: Any, name: str | None, prefix: str = "") -> Grid:
+    request.check_size(dataset.height, dataset.width)
+    band = _choose_band(request, dataset, name, prefix)
+    stored = dataset.read(band)
+    check_real(request, stored.dtype)
+    if dataset.colorinterp[band - 1].name == "palette":
+        stored = _grey_levels(request, stored, dataset.colormap(band))
+    packing = {"scale_factor": dataset.scales[band - 1], "add_offset": dataset.offsets[band - 1]}
+    values = unpack(request, stored, {} if list(packing.values()) == [1, 0] else packing)
+    values[dataset.read_masks(band) == 0] = np.nan
+    numbered = f"band {band}" if dataset.count > 1 and name else ""
+    grid = Grid(
+        values,
+        name=dataset.descriptions[band - 1] or numbered,
+        units=dataset.units[band - 1] or "",
+    )
+    return _place(request, grid, dataset)
+
+
+def _choose_band(request: Request, dataset: Any, name: str | None, prefix: str) -> int:
+    kinds = [kind.name for kind in dataset.colorinterp]
+    titles = {
+        band: title or (kind if kind in _COLOURS else "")
+        for band, title, kind in zip(dataset.indexes, dataset.descriptions, kinds, strict=True)
+    }
+    described = listing(
+        [f"{band} ({title})" if title else f"{band}" for band, title in titles.items()]
+    )
+    if name is None:
+        bands = [band for band in titles if kinds[band - 1] != "alpha"] or [1]
+        if len(bands) == 1 or (len(bands) == 3 and kinds[:3] == _COLOURS and _is_grey(dataset)):
+            return bands[0]
+        names = [f"{prefix}{band}" for band in bands]
+        raise request.several(names, f"it holds {dataset.count} bands: {described}.")
+    for key in (str, titles.__getitem__, lambda band: titles[band].casefold()):
+        matches = [band for band in titles if key(band) in (name, name.casefold())]
+        if len(matches) == 1:
+            return matches[0]
+    raise request.error(f"it has no single band named {name!r}. Choose from {described}.")
+
+
+def _is_grey(dataset: Any) -> bool:
+    red = dataset.read(1)
+    return all(np.array_equal(red, dataset.read(band)) for band in (2, 3))
+
+
+def _grey_levels(
+    request: Request, stored: NDArray[Any], palette: dict[int, tuple[int, ...]]
+) -> NDArray[Any]:
+    """A grey palette's levels; the indices themselves where the palette is coloured."""
+    table = np.array([palette[index][:3] for index in range(len(palette))])
+    used = np.unique(stored)
+    if used.max() < len(table) and not np.ptp(table[used], axis=1).any():
+        return table[:, 0][stored]
+    request.warn("it has a colour palette; the values read are the indices into that palette.")
+    return stored
+
+
+def _place(request: Request, grid: Grid, dataset: Any) -> Grid:
+    tags = {key: text for key, text in dataset.tags().items() if key == "AREA_OR_POINT"}
+    crs, t = dataset.crs, dataset.transform
+    if t.is_identity and not crs:
+        points, points_crs = dataset.gcps
+        options = {"gcps": points, "crs": points_crs} if points else {}
+        return replace(grid, _layout=_Layout(options, tags))
+    units = ""
+    if crs:
+        units = "degrees" if crs.is_geographic else crs.linear_units.replace("unknown", "")
+    grid = replace(
+        grid,
+        spacing=(t.e, t.a),
+        origin=(t.f + t.e / 2, t.c + t.a / 2),
+        axis_names=("latitude", "longitude") if crs and crs.is_geographic else ("y", "x"),
+        axis_units=(units, units),
+        crs=crs.to_wkt() if crs else None,
+        _layout=_Layout({"crs": crs, "transform": t}, tags),
+    )
+    dx, dy = math.hypot(t.a, t.d), math.hypot(t.b, t.e)
+    if not (0 < dx * dy < math.inf and abs(t.a * t.b + t.d * t.e) <= 1e-6 * dx * dy):
+        raise request.error("its pixels are not rectangles. Warp it to a north-up grid first.")
+    if abs(t.d) > 1e-9 * dx or abs(t.b) > 1e-9 * dy:
+        request.warn("the raster is rotated, so angles are measured from its rows, not from east.")
+        spacing = (math.copysign(dy, t.determinant), dx)
+        return replace(grid, spacing=spacing, origin=None, axis_names=("y", "x"), crs=None)
+    return grid
+
+
+def _new_layout(grid: Grid) -> _Layout:
+    if grid.origin is None:
+        return _Layout({}, {})
+    rasterio = require("rasterio", "io")
+    (dy, dx), (y, x) = grid.spacing, grid.origin
+    transform = rasterio.Affine(dx, 0, x - dx / 2, 0, dy, y - dy / 2)
+    crs = rasterio.crs.CRS.from_wkt(grid.crs) if grid.crs else None
+    return _Layout({"crs": crs, "transform": transform}, {})
+
+
+def write_tiff(path: Path, grid: Grid) -> None:
+    layout: _Layout = grid._layout or _new_layout(grid)
+    rows, columns = grid.values.shape
+    with _open(
+        path,
+        "w",
+        driver="GTiff",
+        height=rows,
+        width=columns,
+        count=1,
+        dtype=grid.values.dtype,
+        nodata=np.nan if grid.values.dtype.kind == "f" else None,
+        compress="deflate",
+        bigtiff="if_safer",
+        **layout.options,
+    ) as dataset:
+        dataset.update_tags(**layout.tags)
+        dataset.write(grid.values, 1)
+        if grid.name:
+            dataset.set_band_description(1, grid.name)
+        if grid.units:
+            dataset.set_band_unit(1, grid.units)
+    # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
+    with _open(path, driver="GTiff") as written:
+        if not np.array_equal(written.read(1), grid.values, equal_nan=True):
+            raise OSError("the file does not read back as it was written")

@@ -1,0 +1,107 @@
+"""Write an image with the georeferencing of another."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._optional import require
+from ._atomic import check_writable, replacing, write_text
+from ._axes import axis_of
+from ._esri import projection_file
+from ._formats import FORMATS, format_by_suffix
+from ._grid import Grid
+
+
+def write(
+    path: str | os.PathLike[str],
+    values: ArrayLike,
+    *,
+    like: Grid | None = None,
+    name: str | None = None,
+) -> None:
+    """Write an image, whole or not at all, in the format that the suffix names.
+
+    Parameters
+    ----------
+    path : str or path
+        Ends in ``.tif``, ``.asc``, ``.nc``, ``.h5``, ``.npy``, ``.npz``, ``.csv``, ``.tsv``,
+        ``.txt`` or ``.xyz``. Missing folders are made. The file that ``like`` came from is never
+        replaced.
+    values : array_like, shape (rows, columns)
+        Integers, such as region labels, stay integers. The rest is stored as float64, with NaN or
+        a mask for the gaps.
+    like : Grid, optional
+        The result of `read` whose coordinates, reference system and layout the file is to have.
+    name : str, optional
+        The name of the variable, band or column. By default, the name and units of ``like``.
+    """
+    path, array, gaps = Path(path), np.asarray(values), np.ma.getmask(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"values has type {array.dtype}, but must hold real numbers.")
+    if array.ndim != 2 or not array.size or (like and array.shape != like.values.shape):
+        wanted = f"that of the grid, {like.values.shape}" if like else "(rows, columns)"
+        raise ValueError(f"values has shape {array.shape}, but its shape must be {wanted}.")
+    whole = array.dtype.kind != "f" and not np.any(gaps)
+    if whole and array.min() >= -(2**31) and array.max() < 2**31:
+        stored = np.asarray(array, dtype=np.int32)
+    else:
+        stored = np.where(gaps, np.nan, array.astype(float))
+    grid = replace(like or Grid(np.empty(0)), values=np.ascontiguousarray(stored))
+    if name is not None:
+        grid = replace(grid, name=name, units="")
+    inputs = [grid.path] if grid.path else []
+    key = check_output(path, grid, inputs)
+    if key != grid._format:
+        grid = replace(_with_x_along_columns(grid), _layout=None)
+    writer = FORMATS[key].write
+    assert writer is not None
+    with replacing(path, inputs) as scratch:
+        writer(scratch, grid)
+        if key == "esri" and grid.crs and not _shares_projection_file(path, grid):
+            write_text(projection_file(path), grid.crs)
+
+
+def check_output(path: Path, like: Grid, inputs: Iterable[Path]) -> str:
+    """Raise now what `write` would raise later, and return the key of the output's format."""
+    check_writable(path, inputs)
+    key = format_by_suffix(path)
+    if like.path and like.path.suffix.lower() == path.suffix.lower():
+        key = like._format
+    if key is None or FORMATS[key].write is None:
+        suffixes = ", ".join(each.suffixes[0] for each in FORMATS.values() if each.write)
+        problem = "PNG cannot hold floats" if key else "its suffix names no format"
+        raise ValueError(f"Cannot write {path}: {problem}. End the name in one of {suffixes}.")
+    if library := FORMATS[key].library:
+        require(library, "io")
+    return key
+
+
+def output_suffix(like: Grid) -> str:
+    """The suffix for results in the format of ``like``; TIFF stands in for PNG."""
+    if like.path is None:
+        return ".npy"
+    return like.path.suffix if FORMATS[like._format].write else ".tif"
+
+
+def _shares_projection_file(path: Path, grid: Grid) -> bool:
+    if grid.path is None or grid._format != "esri":
+        return False
+    return projection_file(path).resolve() == projection_file(grid.path).resolve()
+
+
+def _with_x_along_columns(grid: Grid) -> Grid:
+    """Transpose an image stored as (x, y), which only its own format could describe."""
+    if grid.origin is None or [axis_of(name) for name in grid.axis_names] != [1, 0]:
+        return grid
+    return replace(
+        grid,
+        values=np.ascontiguousarray(grid.values.T),
+        spacing=grid.spacing[::-1],
+        origin=grid.origin[::-1],
+        axis_names=grid.axis_names[::-1],
+        axis_units=grid.axis_units[::-1],
+    )
