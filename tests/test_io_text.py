@@ -50,7 +50,7 @@ ANY_TEXT = {
     "code page": lambda text: ("Größe in µm\n" + text).encode("cp1252"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
-    "blank lines": lambda text: text.replace("\n", "\n  \n\n"),
+    "blank lines": lambda text: text.replace("\n", "\n \t \n\n"),
     "capitals": str.upper,
     "minus sign": lambda text: text.replace("-", "\u2212"),
     "fence": lambda text: f"```csv\n{text}```",

@@ -60,7 +60,11 @@ def read_table(request: Request) -> Table:
     names, units = _names_and_units(heading, above, width, delimiter)
     if names and _names_axes(names):
         width = max(i + 1 for i, name in enumerate(names) if name)
-    body = [(n, _to_width(request, n, cells, width)) for n, cells in body]
+    body = [
+        (n, _to_width(request, n, cells, width))
+        for n, cells in body
+        if any(cells) or len(cells) >= width
+    ]
 
     decimal = decimal_mark(request, body, delimiter)
     numbers, is_text = to_numbers([cell for _, cells in body for cell in cells], decimal)
@@ -177,8 +181,6 @@ def _names_and_units(
 def _to_width(request: Request, line: int, cells: list[str], width: int) -> list[str]:
     if len(cells) == width:
         return cells
-    if not any(cells):
-        return [""] * width
     if len(cells) > width and not any(cells[width:]):
         return cells[:width]
     raise request.error(
