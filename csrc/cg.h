@@ -1,0 +1,42 @@
+/* Preconditioned conjugate gradients on whole grids that are zero in the gaps. */
+#ifndef NSG_CG_H
+#define NSG_CG_H
+
+#include "product.h"
+#include "vecchia.h"
+
+typedef enum {
+    NSG_CONVERGED = 0,
+    NSG_OUT_OF_ITERATIONS,
+    NSG_STALLED, /* rounding keeps the true residual above the tolerance */
+    NSG_INDEFINITE
+} nsg_outcome;
+
+typedef struct {
+    const nsg_product *covariance;
+    const nsg_vecchia *vecchia;   /* the preconditioner M, ... */
+    const nsg_product *circulant; /* ... or this, or neither */
+    size_t max_iterations;
+    /* Stop on the true |b - Kx| / |b|, or with `in_energy` on the recurrence's sqrt(r'Mr / b'Mb),
+     * which is close to the relative error in the norm that a likelihood sees. */
+    bool in_energy;
+    bool warm; /* x holds a first guess */
+} nsg_solver;
+
+typedef struct {
+    const double *b;
+    double *x;
+    double tolerance;
+    double *steps; /* NULL, or [max_iterations][2]: each iteration's alpha and the beta before it */
+    size_t iterations;
+    double residual;
+    nsg_outcome outcome;
+} nsg_system;
+
+/* Doubles of 64-byte aligned scratch for nsg_cg. */
+size_t nsg_cg_scratch(const nsg_solver *solver, size_t n_systems, size_t threads);
+
+nsg_status nsg_cg(nsg_context *context, const nsg_solver *solver, nsg_system *systems,
+                  size_t n_systems, double *scratch);
+
+#endif

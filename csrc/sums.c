@@ -1,0 +1,52 @@
+#include "sums.h"
+
+#define MOST_TASKS 256
+#define MOST_PARTIALS ((size_t)1 << 21)
+#define CHUNK 1024
+
+void nsg_add_partials(const double *partial, size_t n_tasks, size_t width, double *out)
+{
+    for (size_t i = 0; i < width; i++)
+        out[i] = 0;
+    for (size_t task = 0; task < n_tasks; task++)
+        for (size_t i = 0; i < width; i++)
+            out[i] += partial[task * width + i];
+}
+
+size_t nsg_count_tasks(size_t n, size_t least_per_task, size_t width)
+{
+    const size_t most = nsg_min(MOST_TASKS, MOST_PARTIALS / nsg_max(width, 1));
+    return nsg_max(1, nsg_min(most, n / least_per_task));
+}
+
+typedef struct {
+    const double *a, *b;
+    size_t n_a, n_b, n, n_tasks;
+    double *partial;
+} gram_job;
+
+NSG_HOT static void gram_task(void *arg, size_t task, size_t worker)
+{
+    (void)worker;
+    const gram_job *g = arg;
+    double *out = g->partial + task * g->n_a * g->n_b;
+    const size_t end = g->n * (task + 1) / g->n_tasks;
+    for (size_t start = g->n * task / g->n_tasks; start < end; start += CHUNK)
+        for (size_t i = 0; i < g->n_a; i++)
+            for (size_t j = 0; j < g->n_b; j++)
+                out[i * g->n_b + j] += nsg_dot(g->a + i * g->n + start, g->b + j * g->n + start,
+                                               nsg_min(CHUNK, end - start));
+}
+
+nsg_status nsg_gram(nsg_context *context, const double *a, size_t n_a, const double *b, size_t n_b,
+                    size_t n, double *out)
+{
+    gram_job g = {a, b, n_a, n_b, n, nsg_count_tasks(n, 4 * CHUNK, n_a * n_b), NULL};
+    g.partial = calloc(g.n_tasks * n_a * n_b, sizeof(double));
+    if (!g.partial)
+        return NSG_NO_MEMORY;
+    const nsg_status status = nsg_parallel(context, g.n_tasks, gram_task, &g);
+    nsg_add_partials(g.partial, g.n_tasks, n_a * n_b, out);
+    free(g.partial);
+    return status;
+}

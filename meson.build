@@ -1,0 +1,64 @@
+project(
+  'nsgrid', 'c', 'cython',
+  meson_version: '>=1.2',
+  default_options: ['c_std=c11', 'buildtype=release', 'b_ndebug=if-release'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+
+add_project_arguments(
+  cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-fno-trapping-math'),
+  language: 'c',
+)
+system = [dependency('threads'), cc.find_library('m', required: false)]
+
+kernels = static_library(
+  'nsg',
+  [
+    'csrc/cg.c',
+    'csrc/convolution.c',
+    'csrc/product.c',
+    'csrc/regression.c',
+    'csrc/stencils.c',
+    'csrc/sums.c',
+    'csrc/threads.c',
+    'csrc/vecchia.c',
+  ],
+  dependencies: system,
+  gnu_symbol_visibility: 'hidden',
+  override_options: ['warning_level=3'],
+)
+
+# pyFFTW's declarations mention NumPy's types. The path goes in as a flag because Meson refuses an
+# absolute include directory inside the checkout, where a virtual environment may well be.
+numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
+
+py.extension_module(
+  '_core',
+  'nsgrid/_native/_core.pyx',
+  include_directories: ['csrc', 'nsgrid/_native/include'],
+  c_args: [
+    '-isystem' + numpy_include.stdout().strip(),
+    '-DNPY_NO_DEPRECATED_API=NPY_1_23_API_VERSION',
+  ],
+  link_with: kernels,
+  dependencies: system,
+  install: true,
+  subdir: 'nsgrid/_native',
+)
+
+install_subdir(
+  'nsgrid',
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+  exclude_directories: run_command(
+    py, '-c', 'import glob; print(*glob.glob("**/__pycache__", root_dir="nsgrid", recursive=True))',
+    check: true,
+  ).stdout().split() + ['_native/include'],
+  exclude_files: run_command(
+    py, '-c',
+    'import glob; print(*(f for e in ("pyx", "pxi", "so") for f in glob.glob("_native/*." + e, root_dir="nsgrid")))',
+    check: true,
+  ).stdout().split(),
+)

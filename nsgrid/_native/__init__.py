@@ -1,0 +1,23 @@
+"""The compiled kernels, and the cache of FFTW plans that they run."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from typing import Any
+
+
+def _load_extension() -> Any:
+    name = f"{__name__}._core"
+    if importlib.util.find_spec(name) is None:
+        # In a checkout this package shadows the installed one, which alone has the extension.
+        folders = (os.path.join(entry, *__name__.split(".")) for entry in sys.path)
+        __path__.extend(f for f in folders if os.path.isdir(f) and f not in __path__)
+        if importlib.util.find_spec(name) is None:
+            raise ImportError(
+                "nsgrid's compiled extension is not built. Run `pip install .` in the checkout."
+            )
+    return importlib.import_module(name)
+
+
+core = _load_extension()

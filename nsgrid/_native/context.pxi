@@ -1,0 +1,87 @@
+# Threads, interrupts, statuses and scratch memory.
+
+cdef extern from "sums.h" nogil:
+    enum:
+        NSG_LANES
+        NSG_MAX_THREADS
+
+    ctypedef enum nsg_status:
+        NSG_OK
+        NSG_NO_MEMORY
+        NSG_INTERRUPTED
+
+    ctypedef struct nsg_context:
+        size_t threads
+        int (*poll)() noexcept nogil
+        double next_poll
+
+    nsg_status nsg_gram(nsg_context *, const double *, size_t, const double *, size_t, size_t,
+                        double *)
+
+cdef extern from "Python.h":
+    # Declared without an exception clause, so that the exception stays set until C has returned.
+    int run_signal_handlers "PyErr_CheckSignals"()
+
+LANES = NSG_LANES
+
+# Below this much work for each, more threads cost more to wake than they save.
+cdef size_t PIXELS_PER_THREAD = 2048
+
+
+cdef int poll_signals() noexcept nogil:
+    with gil:
+        return run_signal_handlers() != 0
+
+
+cdef nsg_context make_context(size_t threads, size_t pixels) noexcept:
+    cdef nsg_context context
+    context.threads = max(<size_t>1, min(threads, <size_t>NSG_MAX_THREADS, pixels // PIXELS_PER_THREAD))
+    context.poll = poll_signals
+    context.next_poll = 0
+    return context
+
+
+cdef int raise_for_status(nsg_status status) except -1:
+    if status == NSG_NO_MEMORY:
+        raise MemoryError("nsgrid ran out of memory. Crop or coarsen the image.")
+    if status == NSG_INTERRUPTED:
+        return -1  # The signal handler's exception is already set.
+    return PyErr_CheckSignals()
+
+
+cdef class Scratch:
+    """Work arrays kept between calls, to spare the page faults. Each caller borrows its own."""
+
+    cdef list spare
+
+    def __cinit__(self):
+        self.spare = []
+
+    cdef double[::1] borrow(self, size_t size):
+        array = self.spare.pop() if self.spare else None
+        if array is None or <size_t>len(array) < size + 1:
+            array = None  # Free the small one first.
+            array = np.empty(size + 9)
+            array = array[-array.ctypes.data % 64 // 8:]
+        return array
+
+    cdef void give_back(self, double[::1] array):
+        self.spare.append(array.base)
+
+    def __reduce__(self):
+        return Scratch, ()
+
+
+def gram(const double[:, ::1] a, const double[:, ::1] b, size_t threads):
+    """a @ b.T, with the same bits at any thread count."""
+    out = np.zeros((a.shape[0], b.shape[0]))
+    if out.size == 0 or a.shape[1] == 0:
+        return out
+    cdef double[:, ::1] view = out
+    cdef nsg_context context = make_context(threads, a.shape[1])
+    cdef nsg_status status
+    with nogil:
+        status = nsg_gram(&context, &a[0, 0], a.shape[0], &b[0, 0], b.shape[0], a.shape[1],
+                          &view[0, 0])
+    raise_for_status(status)
+    return out

@@ -1,0 +1,132 @@
+# Masked convolutions and their sums.
+
+from pyfftw.pyfftw cimport FFTW, fftw_exe
+
+cdef extern from "product.h" nogil:
+    ctypedef struct nsg_plan:
+        void (*execute)(void *, void *, void *) noexcept nogil
+        void *plan
+
+    ctypedef struct nsg_convolution:
+        nsg_plan row_forward, row_backward, column_forward, column_backward
+        size_t top, left, rows, columns, m1, m2, stride
+        const double *spectrum
+        const int32_t *labels
+        int32_t label
+        const double *weights
+
+    ctypedef struct nsg_product:
+        size_t n_cells, n_terms
+        const nsg_convolution *terms
+
+    size_t nsg_convolution_scratch(const nsg_convolution *, size_t, size_t)
+    nsg_status nsg_bilinear(nsg_context *, const nsg_convolution *, size_t, const double *,
+                            const double *, double *, double *)
+    size_t nsg_product_scratch(const nsg_product *, size_t)
+    nsg_status nsg_product_apply(nsg_context *, const nsg_product *, size_t, const double **,
+                                 double **, double *)
+
+
+def plan_addresses(FFTW plan):
+    """Where this build believes that a plan's arrays are, to check pyFFTW's binary layout."""
+    return <uintptr_t>plan._input_pointer, <uintptr_t>plan._output_pointer
+
+
+cdef nsg_plan unwrap_plan(FFTW plan):
+    cdef fftw_exe exe = plan.get_fftw_exe()
+    cdef nsg_plan result
+    result.execute = exe._fftw_execute
+    result.plan = exe._plan
+    return result
+
+
+cdef class Convolution:
+    """W C W on a box (top, left, rows, columns), for spectra [count, m2 // 2 + 1, m1].
+
+    W selects `label` (-1 for every observed pixel), unless `weights` is given. A `Product` uses the
+    first spectrum.
+    """
+
+    cdef nsg_convolution c
+    cdef size_t n_spectra
+    cdef object owned
+
+    def __init__(self, box, torus, plans, const double[:, :, ::1] spectra,
+                 const int32_t[:, ::1] labels, int32_t label, const double[:, ::1] weights):
+        self.owned = plans, spectra, labels, weights
+        self.n_spectra = spectra.shape[0]
+        self.c.top, self.c.left, self.c.rows, self.c.columns = box
+        self.c.m1, self.c.m2 = torus
+        self.c.row_forward = unwrap_plan(plans[0])
+        self.c.row_backward = unwrap_plan(plans[1])
+        self.c.column_forward = unwrap_plan(plans[2])
+        self.c.column_backward = unwrap_plan(plans[3])
+        self.c.stride = labels.shape[1]
+        self.c.spectrum = &spectra[0, 0, 0]
+        self.c.labels = &labels[0, 0]
+        self.c.label = label
+        if weights is not None:
+            self.c.weights = &weights[0, 0]
+
+    def bilinear(self, const double[:, ::1] a, const double[:, ::1] b, Scratch scratch,
+                 size_t threads):
+        """out[j, i] = a[j]' W C_i W b[j]."""
+        out = np.empty((a.shape[0], self.n_spectra))
+        cdef double[:, ::1] view = out
+        cdef nsg_context context = make_context(threads, self.c.rows * self.c.columns)
+        cdef double[::1] work = scratch.borrow(nsg_convolution_scratch(&self.c, 2, context.threads))
+        cdef nsg_status status = NSG_OK
+        cdef Py_ssize_t j = 0
+        with nogil:
+            while j < a.shape[0] and status == NSG_OK:
+                status = nsg_bilinear(&context, &self.c, self.n_spectra, &a[j, 0], &b[j, 0],
+                                      &view[j, 0], &work[0])
+                j += 1
+        raise_for_status(status)
+        scratch.give_back(work)
+        return out
+
+
+cdef class Product:
+    """A sum of convolutions, on grids of `n_cells`."""
+
+    cdef nsg_product c
+    cdef object owned
+
+    def __cinit__(self, terms, size_t n_cells):
+        self.owned = tuple(terms)
+        cdef nsg_convolution *copies = <nsg_convolution *>calloc(
+            len(self.owned) + 1, sizeof(nsg_convolution))
+        if copies == NULL:
+            raise_for_status(NSG_NO_MEMORY)
+        self.c.terms = copies
+        self.c.n_cells = n_cells
+        self.c.n_terms = len(self.owned)
+        cdef size_t k
+        for k in range(self.c.n_terms):
+            copies[k] = (<Convolution?>self.owned[k]).c
+
+    def __dealloc__(self):
+        free(<void *>self.c.terms)
+
+    def apply(self, const double[:, ::1] x, Scratch scratch, size_t threads):
+        """The product with each row of x, a flattened grid."""
+        out = np.empty((x.shape[0], x.shape[1]))
+        cdef double[:, ::1] view = out
+        cdef nsg_context context = make_context(threads, x.shape[0] * x.shape[1])
+        cdef double[::1] work = scratch.borrow(nsg_product_scratch(&self.c, context.threads))
+        cdef const double *sources[NSG_MAX_THREADS]
+        cdef double *targets[NSG_MAX_THREADS]
+        cdef nsg_status status = NSG_OK
+        cdef Py_ssize_t first = 0, count, j
+        with nogil:
+            while first < x.shape[0] and status == NSG_OK:
+                count = min(<Py_ssize_t>NSG_MAX_THREADS, x.shape[0] - first)
+                for j in range(count):
+                    sources[j] = &x[first + j, 0]
+                    targets[j] = &view[first + j, 0]
+                status = nsg_product_apply(&context, &self.c, count, sources, targets, &work[0])
+                first += count
+        raise_for_status(status)
+        scratch.give_back(work)
+        return out

@@ -1,0 +1,215 @@
+# The Vecchia factor: its stencils, its coefficients, and what is done with them.
+
+cdef extern from "vecchia.h" nogil:
+    enum:
+        NSG_SELF
+        NSG_STENCIL_STRIDE
+
+    ctypedef struct nsg_search:
+        size_t rows, columns
+        const uint8_t *levels
+        const int32_t *kinds
+        size_t n_candidates
+        const int32_t *candidates
+
+    ctypedef struct nsg_stencils:
+        size_t n_cells, columns, n_pixels
+        const int32_t *pixels
+        const int32_t *stencil_of
+        size_t n_stencils
+        const int32_t *anchors
+        const int32_t *offsets
+
+    ctypedef struct nsg_vecchia:
+        nsg_stencils stencils
+        const double *coefficients
+        size_t n_bands
+        const int32_t *band_starts
+
+    void nsg_order_levels(const int32_t *, size_t, size_t, uint8_t *)
+    nsg_status nsg_group_stencils(nsg_context *, const nsg_search *, const int32_t *, size_t,
+                                  int32_t *, int32_t *, size_t *)
+    nsg_status nsg_list_stencils(nsg_context *, const nsg_search *, const int32_t *, size_t,
+                                 int32_t *, int32_t *, uint8_t *)
+    void nsg_list_members(const nsg_stencils *, int32_t *, int32_t *)
+    size_t nsg_vecchia_scratch(const nsg_vecchia *, size_t)
+    nsg_status nsg_vecchia_apply(nsg_context *, const nsg_vecchia *, size_t, const double **,
+                                 double **, double *)
+    nsg_status nsg_vecchia_whiten(nsg_context *, const nsg_vecchia *, const double *,
+                                  const double *, double *)
+    nsg_status nsg_vecchia_colour(nsg_context *, const nsg_vecchia *, const int32_t *, size_t,
+                                  double *)
+
+cdef extern from "regression.h" nogil:
+    ctypedef struct nsg_lag_model:
+        const int32_t *lag_numbers
+        size_t n_lags, n_local
+        const double *values
+        const int32_t *labels
+        const double *weights
+
+    ctypedef struct nsg_lag_derivatives:
+        size_t n_blocks
+        const int32_t *process
+        const double *values
+
+    ctypedef struct nsg_fields:
+        size_t n_panels, lanes
+        const double *values
+
+    nsg_status nsg_regress(nsg_context *, const nsg_stencils *, const nsg_lag_model *, double *)
+    nsg_status nsg_regression_score(nsg_context *, const nsg_stencils *, const int32_t *,
+                                    const int32_t *, const double *, const nsg_lag_model *,
+                                    const nsg_lag_derivatives *, const nsg_fields *, double *)
+
+# A stencil's regression costs about as much as a product does for this many pixels.
+cdef size_t PIXELS_PER_STENCIL = 16
+
+
+def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
+                  const int32_t[:, ::1] candidates, size_t threads):
+    """(levels, stencil_of, anchors, offsets, reach, used), as csrc/stencils.h describes them."""
+    cdef size_t rows = kinds.shape[0], columns = kinds.shape[1], n = pixels.shape[0], count = 0
+    cdef uint8_t[::1] levels = np.empty(rows * columns, np.uint8)
+    cdef uint8_t[::1] used = np.zeros(rows * (2 * columns - 1), np.uint8)
+    cdef int32_t[::1] stencil_of = np.empty(n, np.int32), anchors = np.empty(n, np.int32)
+    cdef nsg_context context = make_context(threads, n)
+    cdef nsg_search search = nsg_search(
+        rows, columns, &levels[0], &kinds[0, 0], candidates.shape[0], &candidates[0, 0])
+    cdef nsg_status status
+    with nogil:
+        nsg_order_levels(&kinds[0, 0], rows, columns, &levels[0])
+        status = nsg_group_stencils(&context, &search, &pixels[0], n, &stencil_of[0], &anchors[0],
+                                    &count)
+    raise_for_status(status)
+
+    cdef int32_t[:, ::1] offsets = np.empty((count, NSG_STENCIL_STRIDE), np.int32)
+    cdef int32_t[::1] reach = np.empty(count, np.int32)
+    with nogil:
+        status = nsg_list_stencils(&context, &search, &anchors[0], count, &offsets[0, 0],
+                                   &reach[0], &used[0])
+    raise_for_status(status)
+    return (levels.base, stencil_of.base, anchors.base[:count].copy(), offsets.base, reach.base,
+            used.base)
+
+
+cdef nsg_stencils unwrap_stencils(stencils) except *:
+    cdef const int32_t[::1] pixels = stencils.pixels, stencil_of = stencils.stencil_of
+    cdef const int32_t[::1] anchors = stencils.anchors
+    cdef const int32_t[:, ::1] offsets = stencils.offsets
+    rows, columns = stencils.shape
+    return nsg_stencils(rows * columns, columns, pixels.shape[0], &pixels[0], &stencil_of[0],
+                        anchors.shape[0], &anchors[0], &offsets[0, 0])
+
+
+def list_members(stencils):
+    """(starts, members): the pixels, sorted by stencil."""
+    cdef nsg_stencils c = unwrap_stencils(stencils)
+    cdef int32_t[::1] starts = np.empty(c.n_stencils + 1, np.int32)
+    cdef int32_t[::1] members = np.empty(c.n_pixels, np.int32)
+    with nogil:
+        nsg_list_members(&c, &starts[0], &members[0])
+    return starts.base, members.base
+
+
+cdef class Factor:
+    """U, for immutable `stencils` and the covariances `values[process, lag]`.
+
+    A panel is an array [cell, lane] of `LANES` grids.
+    """
+
+    cdef nsg_vecchia c
+    cdef nsg_lag_model model
+    cdef object owned
+    cdef readonly object stencils, diagonal
+
+    def __init__(self, stencils, const double[:, ::1] values, const int32_t[:, ::1] labels,
+                 const double[:, :, ::1] weights, size_t threads):
+        cdef const int32_t[::1] lag_numbers = stencils.lag_numbers, bands = stencils.band_starts
+        cdef nsg_stencils c = unwrap_stencils(stencils)
+        cdef double[:, ::1] coefficients = np.empty((c.n_stencils, NSG_STENCIL_STRIDE))
+        self.stencils = stencils
+        self.owned = values, labels, weights, coefficients
+        self.diagonal = coefficients.base[:, NSG_SELF]
+        self.c = nsg_vecchia(c, &coefficients[0, 0], bands.shape[0] - 1, &bands[0])
+        self.model = nsg_lag_model(&lag_numbers[0], values.shape[1], values.shape[0] - 1,
+                                   &values[0, 0], &labels[0, 0], NULL)
+        if weights is not None:
+            self.model.weights = &weights[0, 0, 0]
+        cdef nsg_context context = make_context(threads, PIXELS_PER_STENCIL * c.n_stencils)
+        cdef nsg_status status
+        with nogil:
+            status = nsg_regress(&context, &c, &self.model, &coefficients[0, 0])
+        raise_for_status(status)
+
+    def apply(self, const double[:, ::1] x, Scratch scratch, size_t threads):
+        """U U' times each row of x, a flattened grid."""
+        out = np.empty((x.shape[0], x.shape[1]))
+        cdef double[:, ::1] view = out
+        cdef nsg_context context = make_context(threads, x.shape[1])
+        cdef double[::1] work = scratch.borrow(nsg_vecchia_scratch(&self.c, x.shape[0]))
+        cdef const double *sources[NSG_LANES]
+        cdef double *targets[NSG_LANES]
+        cdef nsg_status status = NSG_OK
+        cdef Py_ssize_t first = 0, count, j
+        with nogil:
+            while first < x.shape[0] and status == NSG_OK:
+                count = min(<Py_ssize_t>NSG_LANES, x.shape[0] - first)
+                for j in range(count):
+                    sources[j] = &x[first + j, 0]
+                    targets[j] = &view[first + j, 0]
+                status = nsg_vecchia_apply(&context, &self.c, count, sources, targets, &work[0])
+                first += count
+        raise_for_status(status)
+        scratch.give_back(work)
+        return out
+
+    def whiten(self, const double[:, :, ::1] panels, size_t threads):
+        """U' times each grid in `panels`, as rows over the stencils' pixels, weighted as they are."""
+        out = np.empty((panels.shape[0] * NSG_LANES, self.c.stencils.n_pixels))
+        cdef double[:, ::1] view = out
+        cdef const double[::1] scales = np.sqrt(self.stencils.weights)
+        cdef nsg_context context = make_context(threads, self.c.stencils.n_pixels)
+        cdef nsg_status status = NSG_OK
+        cdef Py_ssize_t j = 0
+        with nogil:
+            while j < panels.shape[0] and status == NSG_OK:
+                status = nsg_vecchia_whiten(&context, &self.c, &scales[0], &panels[j, 0, 0],
+                                            &view[j * NSG_LANES, 0])
+                j += 1
+        raise_for_status(status)
+        return out
+
+    def colour(self, double[:, :, ::1] panels, size_t threads):
+        """Replace each grid in `panels` by inv(U') times it."""
+        cdef const int32_t[::1] order = self.stencils.order
+        cdef nsg_context context = make_context(threads, panels.shape[0] * panels.shape[1])
+        cdef nsg_status status
+        with nogil:
+            status = nsg_vecchia_colour(&context, &self.c, &order[0], panels.shape[0],
+                                        &panels[0, 0, 0])
+        raise_for_status(status)
+
+    def score(self, const double[:, :, ::1] derivatives, const int32_t[::1] process,
+              const double[:, :, ::1] fields, size_t threads):
+        """(information, the score of each field) of the likelihood that U defines.
+
+        `derivatives[block, lag, lane]` belong to `process[block]`; `fields` has 1 or `LANES` lanes.
+        """
+        cdef size_t p = NSG_LANES * derivatives.shape[0]
+        out = np.empty((p + fields.shape[0] * fields.shape[2], p))
+        cdef double[:, ::1] view = out
+        cdef const int32_t[::1] starts = self.stencils.members[0]
+        cdef const int32_t[::1] members = self.stencils.members[1]
+        cdef const double[::1] weights = self.stencils.weights
+        cdef nsg_lag_derivatives d = nsg_lag_derivatives(
+            derivatives.shape[0], &process[0], &derivatives[0, 0, 0])
+        cdef nsg_fields f = nsg_fields(fields.shape[0], fields.shape[2], &fields[0, 0, 0])
+        cdef nsg_context context = make_context(
+            threads, PIXELS_PER_STENCIL * self.c.stencils.n_stencils)
+        cdef nsg_status status
+        with nogil:
+            status = nsg_regression_score(&context, &self.c.stencils, &starts[0], &members[0],
+                                          &weights[0], &self.model, &d, &f, &view[0, 0])
+        raise_for_status(status)
+        return out[:p], out[p:]
