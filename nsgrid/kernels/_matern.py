@@ -1,0 +1,95 @@
+"""The exact Matérn kernel."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from nsgrid._checks import Array
+from nsgrid._grid import Grid, Pair
+from nsgrid.kernels._base import Parametric, shape_names
+from nsgrid.kernels._lags import FunctionLags, Lags, Steps
+
+# Bessel functions have no closed derivative by their order, so that one is a central difference.
+_ORDER_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Matern(Parametric):
+    """The Matérn covariance: variance · 2^(1−ν)/Γ(ν) · d^ν K_ν(d), with d the lag in ranges.
+
+    It is not periodic, and is embedded exactly. The parameters are those of `QuasiMatern`, which
+    is quicker to work with and differs only at the scale of a pixel and of the whole grid.
+
+    Examples
+    --------
+    >>> exponential = Matern(variance=2, range=10, smoothness=0.5, nugget=0)
+    """
+
+    def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags:
+        ry, rx = (
+            min(length - 1, math.ceil(self._negligible_distance() * math.sqrt(squared)))
+            for length, squared in zip(box, self._form(grid.spacing)[:2], strict=True)
+        )
+        return FunctionLags(functools.partial(self._evaluate, grid.spacing, names), (ry, rx))
+
+    def _evaluate(
+        self, spacing: tuple[float, float], names: Sequence[str], dy: Steps, dx: Steps
+    ) -> Array:
+        a, nu, ratio, angle = map(self._number, ("range", "smoothness", "anisotropy", "angle"))
+        y, x = dy * (spacing[0] / a), dx * (spacing[1] / a)
+        if ratio == 1 and not {"anisotropy", "angle"} & set(names):
+            angle = 0  # Equal distances then come out equal to the bit, and are computed once.
+        along = x * math.cos(angle) + y * math.sin(angle)
+        across = (y * math.cos(angle) - x * math.sin(angle)) / ratio
+        distance = np.hypot(along, across)
+        distinct, where = np.unique(distance, return_inverse=True)
+        where = where.reshape(distance.shape)
+
+        rows = [_correlation(distinct, nu)[where]]
+        if set(names) & {"range", "anisotropy", "angle"}:
+            slope = _slope(distinct, nu)[where]
+        for name in shape_names(names):
+            if name == "smoothness":
+                up, down = (_correlation(distinct, nu * (1 + s * _ORDER_STEP)) for s in (1, -1))
+                rows.append(((up - down) / (2 * nu * _ORDER_STEP))[where])
+            elif name == "range":
+                rows.append(slope * distance**2 / a)
+            elif name == "anisotropy":
+                rows.append(slope * across**2 / ratio)
+            else:
+                rows.append(slope * along * across * (1 / ratio - ratio))
+        out = np.empty((1 + len(names), *distance.shape))
+        return self._assemble(np.array(rows), names, distance == 0, out)
+
+
+def _scaled_bessel(d: Array, nu: float, order: float) -> Array:
+    """2^(1−ν)/Γ(ν) · d^order · K_order(d), which is not finite where K overflows."""
+    with np.errstate(all="ignore"):
+        log_factor = (1 - nu) * math.log(2) - special.gammaln(nu) + order * np.log(d) - d
+        return np.exp(log_factor + np.log(special.kve(order, d)))
+
+
+def _correlation(d: Array, nu: float) -> Array:
+    if nu == 0.5:
+        return np.exp(-d)
+    values = _scaled_bessel(d, nu, nu)
+    return np.where(np.isfinite(values), values, _near_origin(d, nu))
+
+
+def _slope(d: Array, nu: float) -> Array:
+    """Minus the correlation's derivative by d, over d. The value at 0 is never used."""
+    values = _scaled_bessel(d, nu, nu - 1)
+    return np.where(np.isfinite(values), values, _near_origin(d, nu - 1) / (2 * max(nu - 1, 1)))
+
+
+def _near_origin(d: Array, nu: float) -> Array:
+    """The power series, for where K overflows: at d = 0, or at d far below a large ν."""
+    total = term = np.ones_like(d)
+    for k in range(1, min(int(nu) - 1, 40)):
+        term = term * -(np.minimum(d, nu) ** 2) / (4 * k * (nu - k))
+        total = total + term
+    return total

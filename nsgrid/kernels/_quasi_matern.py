@@ -1,0 +1,144 @@
+"""The quasi-Matérn kernel, defined by its spectrum on the grid's embedding."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nsgrid._checks import Array, as_number
+from nsgrid._grid import Grid, Pair, fast_length
+from nsgrid.kernels._base import Form, Parametric, shape_names
+from nsgrid.kernels._lags import Lags, TorusLags
+
+
+@dataclass(frozen=True)
+class QuasiMatern(Parametric):
+    """The lattice analogue of the Matérn covariance, periodic on the grid's embedding.
+
+    In a fit, a number is held and None is estimated. In a `Covariance`, a nugget of None is 0 and
+    any other None is an error. docs/conventions.md gives the formula.
+
+    Parameters
+    ----------
+    variance : float or None
+        Of the correlated part, in squared data units.
+    range : float or None
+        Along the direction `angle`, in the units of the grid's spacing.
+    smoothness : float or None
+        Positive; 0.5 is close to an exponential covariance.
+    nugget : float or None
+        The variance of white noise, in squared data units.
+    anisotropy : float or None
+        The range across the direction `angle`, divided by the range along it.
+    angle : float or None
+        In radians, from +x towards +y.
+
+    Examples
+    --------
+    >>> QuasiMatern(2, 3, 0.8, 0.5).to_paper()["tau"]
+    0.2
+    """
+
+    @classmethod
+    def from_paper(cls, sigma2: float, alpha: float, nu: float, tau: float) -> Self:
+        """The kernel with the σ², α, ν and τ of Muyskens, Guinness and Fuentes, at spacing 1."""
+        sigma2 = as_number(sigma2, "sigma2", above=0, or_equal=True)
+        if not 0 <= as_number(tau, "tau") <= 1:
+            raise ValueError(f"tau is {tau}, but is the nugget's share and must be from 0 to 1.")
+        return cls(sigma2 * (1 - tau), 0.5 / as_number(alpha, "alpha", above=0), nu, sigma2 * tau)
+
+    def to_paper(self) -> dict[str, float]:
+        """The arguments that `from_paper` would make this kernel from."""
+        if set(self._free()) - {"nugget"} or self.anisotropy != 1:
+            raise ValueError(
+                f"{self} has no equivalent in the paper, whose kernels are isotropic and known. "
+                "Give every parameter a number, with anisotropy=1."
+            )
+        nugget = self._number("nugget")
+        sigma2 = self._number("variance") + nugget
+        return {
+            "sigma2": sigma2,
+            "alpha": 0.5 / self._number("range"),
+            "nu": self._number("smoothness"),
+            "tau": nugget / sigma2 if sigma2 else 0.0,
+        }
+
+    def _support(self, grid: Grid) -> Pair:
+        """The lags beyond which the covariance, on an endless lattice, is below rounding."""
+        yy, xx, xy = self._form(grid.spacing)
+
+        def along(own: float, other: float) -> int:
+            # The covariance decays at least as exp(-rate · lag) if the spectrum's base stays
+            # positive when one frequency gains the imaginary part `rate`. These are the limits on
+            # cosh(rate) - 1 that the base's square terms and its cross term set.
+            excess = 0.5 / max(own, 1e-100)
+            if xy:
+                excess = min(excess, max((own * other / xy - xy) / xy, 1e-100))
+            return math.ceil(self._negligible_distance() / (2 * math.asinh(math.sqrt(excess / 2))))
+
+        return along(yy, xx), along(xx, yy)
+
+    def _torus_for(self, grid: Grid, box: Pair) -> Pair:
+        """The quickest torus on which the covariance within a box is the embedding's."""
+        m1, m2 = (
+            fast_length(length + support, m) if length + support < m else m
+            for length, support, m in zip(box, self._support(grid), grid.torus, strict=True)
+        )
+        return m1, m2
+
+    def _correlation_spectra(self, grid: Grid, torus: Pair, names: Sequence[str] = ()) -> Array:
+        """`[0, v, u]` is the spectrum with mean 1; its derivatives by `names` follow."""
+        m1, m2 = torus
+        u = 2 * np.pi * np.arange(m1) / m1
+        v = 2 * np.pi * np.arange(m2 // 2 + 1)[:, None] / m2
+        copies = np.full(len(v), 2.0)
+        copies[0] = 1
+        copies[-1] = 2 if m2 % 2 and m2 > 1 else 1
+
+        def mean(values: Array) -> float:
+            return float((values.sum(axis=1) * copies).sum()) / (m1 * m2)
+
+        def quadratic(form: Form) -> Array:
+            total = 4 * form[0] * np.sin(u / 2) ** 2 + 4 * form[1] * np.sin(v / 2) ** 2
+            if form[2]:
+                total += 2 * form[2] * np.sin(u) * np.sin(v)
+            return total
+
+        power = -1 - self._number("smoothness")
+        base = quadratic(self._form(grid.spacing))
+        base += 1
+        log_base = np.log(base)
+        out = np.empty((1 + len(names), *base.shape))
+        g = np.exp(np.multiply(log_base, power, out=out[0]), out=out[0])
+        g /= mean(g)
+        for row, name in zip(out[1:], names, strict=True):
+            if name == "smoothness":
+                np.negative(log_base, out=row)
+            else:
+                yy, xx, xy = self._form(grid.spacing, name)
+                np.divide(quadratic((power * yy, power * xx, power * xy)), base, out=row)
+            row -= mean(g * row)
+            row *= g
+        return out
+
+    def _spectrum(self, grid: Grid, torus: Pair) -> Array:
+        """The covariance's eigenvalues `[v, u]` on a torus."""
+        correlation = self._correlation_spectra(grid, torus)[0]
+        return self._number("variance") * correlation + self._number("nugget")
+
+    def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags:
+        support = self._support(grid)
+        # A lag is needed if the box holds it, and either it or its wrapped image is in the support.
+        ry, rx = (
+            min(length - 1, s) if length + s <= m else length - 1
+            for length, s, m in zip(box, support, grid.torus, strict=True)
+        )
+        torus = self._torus_for(grid, (ry + 1, rx + 1))
+        spectra = self._correlation_spectra(grid, torus, shape_names(names))
+        correlation = TorusLags.tabulate(spectra, torus, threads)
+        table = np.empty((1 + len(names), *correlation.shape[1:]))
+        return TorusLags(
+            self._assemble(correlation, names, (0, 0), table), torus, (ry, rx), grid.torus
+        )

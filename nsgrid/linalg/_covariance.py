@@ -1,0 +1,330 @@
+"""The public operator and solver, which check their arguments and speak in vectors."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from nsgrid._checks import (
+    Array,
+    Seed,
+    as_count,
+    as_finite,
+    as_number,
+    as_real,
+    check_choice,
+    count_threads,
+    reject,
+)
+from nsgrid._grid import Embedding, Grid, Pair, Spacing
+from nsgrid._memory import check_memory
+from nsgrid.kernels import Kernel, check_kernel
+from nsgrid.linalg._circulant import embedding_of
+from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
+from nsgrid.linalg._logdet import log_determinant
+from nsgrid.linalg._sampling import Sampler
+from nsgrid.linalg._system import PRECONDITIONERS, Solved, System
+
+# For the operator, its preconditioner and one solve, per pixel of the grid and of the embedding.
+_BYTES_PER_PIXEL = 120
+_BYTES_PER_EMBEDDED_PIXEL = 40
+
+
+class _SymmetricOperator(LinearOperator):
+    """A real symmetric map of fields, seen as one of vectors."""
+
+    def __init__(self, layout: Layout, apply: Callable[[Array], Array]) -> None:
+        super().__init__(np.dtype(np.float64), (layout.n_observed, layout.n_observed))
+        self._layout = layout
+        self._apply = apply
+
+    def _matmat(self, x: NDArray[Any]) -> NDArray[Any]:
+        if np.iscomplexobj(x):
+            return self._matmat(x.real) + 1j * self._matmat(x.imag)
+        fields = self._layout.to_fields(as_real(x, "x").T)
+        return self._layout.to_vectors(self._apply(fields)).T
+
+    def _matvec(self, x: NDArray[Any]) -> NDArray[Any]:
+        return self._matmat(x.reshape(-1, 1))[:, 0]
+
+    def _adjoint(self) -> Self:
+        return self
+
+    _transpose = _adjoint
+    _rmatvec = _matvec
+    _rmatmat = _matmat
+
+
+class Covariance(_SymmetricOperator):
+    """K = K₀ + Σₖ Wₖ Kₖ Wₖ on the observed pixels, as a SciPy `LinearOperator`.
+
+    A vector lists the observed pixels in C order, as `y[observed]` does.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        The grid's rows and columns.
+    shared : kernel or None
+        K₀, the covariance of the process that covers the whole grid.
+    local : sequence of kernels
+        Kₖ, one for each region or weight.
+    regions : (rows, columns) integers
+        A pixel with label k takes `local[k]`.
+    weights : (q, rows, columns) array
+        Any real weights, in place of `regions`.
+    observed : (rows, columns) booleans
+        False in the gaps. By default there are none.
+    spacing : float or (dy, dx)
+        The size of a pixel, in the units of the ranges. Signs matter to angles.
+    embedding : float or (int, int)
+        The torus on which a `QuasiMatern` is periodic, as a multiple of the grid or a shape.
+    threads : int or None
+        By default `OMP_NUM_THREADS`, or every core. It changes no result.
+
+    Examples
+    --------
+    >>> from nsgrid import QuasiMatern
+    >>> K = Covariance((12, 20), shared=QuasiMatern(2, 3, 0.8, 0.1))
+    >>> y = K.sample(rng=0).ravel()
+    >>> bool(np.allclose(K @ K.solve(y, rtol=1e-10), y))
+    True
+    """
+
+    def __init__(
+        self,
+        shape: Pair,
+        *,
+        shared: Kernel | None = None,
+        local: Sequence[Kernel] = (),
+        regions: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
+        spacing: Spacing = 1,
+        embedding: Embedding = 1.25,
+        threads: int | None = None,
+    ) -> None:
+        grid = Grid.of(shape, spacing, embedding)
+        if isinstance(local, Kernel):
+            raise TypeError("local is one kernel, but must be a list with one for each region.")
+        if shared is not None:
+            _check_numbers(shared, "shared")
+        local = [_check_numbers(kernel, f"local[{k}]") for k, kernel in enumerate(local)]
+        if shared is None and not local:
+            raise ValueError("The covariance has no kernel. Pass shared=, local= or both.")
+        check_memory(
+            _BYTES_PER_PIXEL * grid.size
+            + _BYTES_PER_EMBEDDED_PIXEL * grid.torus[0] * grid.torus[1],
+            f"A covariance on a {grid.shape[0]}×{grid.shape[1]} grid",
+            "Crop or coarsen the grid, or use a smaller embedding.",
+        )
+        layout = Layout(
+            grid,
+            as_observed(observed, grid.shape),
+            **_check_placement(regions, weights, len(local), grid.shape),
+            n_local=len(local),
+            threads=count_threads(threads),
+        )
+        self._adopt(System(layout, (shared, *local)))
+        self._system.product  # noqa: B018 (a bad covariance function should fail here, not later)
+
+    @classmethod
+    def _of(cls, system: System) -> Self:
+        covariance = cls.__new__(cls)
+        covariance._adopt(system)
+        return covariance
+
+    def _adopt(self, system: System) -> None:
+        super().__init__(system.layout, system.multiply)
+        self._system = system
+
+    @property
+    def embedding_shape(self) -> Pair:
+        """The torus that holds the grid. Products use a smaller one where that is as exact."""
+        return embedding_of(self._system.model, self._layout.grid)
+
+    def solve(
+        self, b: ArrayLike, *, rtol: float = 1e-6, preconditioner: str | None = "vecchia"
+    ) -> Array:
+        """x with ‖b − Kx‖ ≤ rtol·‖b‖, for a vector b or for each column of a matrix.
+
+        Raises
+        ------
+        ConvergenceError
+            If any column misses the tolerance. `pcg` returns the best x instead.
+        """
+        x, solved = _solve(self, b, preconditioner, rtol, None, None)
+        solved.checked()
+        return x
+
+    def preconditioner(self, name: str = "vecchia") -> LinearOperator:
+        """An approximate inverse for SciPy's `M=`: "vecchia", or the paper's "g1" to "g4"."""
+        check_choice(name, "preconditioner", PRECONDITIONERS)
+        self._system.preconditioner(name)
+        apply = functools.partial(self._system.precondition, name=name)
+        return _SymmetricOperator(self._layout, apply)
+
+    def sample(self, size: int | None = None, *, rng: Seed = None) -> Array:
+        """Exact draws with mean zero: one whole grid, gaps included, or a stack of `size`."""
+        count = 1 if size is None else as_count(size, "size", least=0)
+        grid = self._layout.grid
+        check_memory(8 * count * grid.size, f"Drawing {count:,} grids", "Draw fewer at a time.")
+        out = np.empty((count, *grid.shape))
+        sampler = Sampler(self._layout, self._system.model)
+        for i, field in enumerate(sampler.draw(count, np.random.default_rng(rng))):
+            out[i] = field
+        return out[0] if size is None else out
+
+    def logdet(self, *, rng: Seed = 0, return_error: bool = False) -> Any:
+        """An unbiased estimate of log det K; with `return_error`, also its standard error.
+
+        Probes are added until the standard error is 0.3 or, on large grids, until they have cost
+        about as much as a few solves.
+        """
+        result = log_determinant(self._system, np.random.default_rng(rng))
+        return (result.value, result.error) if return_error else result.value
+
+    def to_dense(self) -> Array:
+        """K as an array, for small grids."""
+        layout, n = self._layout, self._layout.n_observed
+        check_memory(8 * n * n, f"A dense {n:,}×{n:,} matrix", "Use K @ x and K.solve(b) instead.")
+        out = np.zeros((n, n))
+        rows, columns = layout.grid.shape
+        for process, kernel in enumerate(self._system.model):
+            if kernel is None:
+                continue
+            lags = kernel._lags(layout.grid, layout.grid.shape)
+            half = lags.window((rows - 1, columns - 1))[0].ravel()[columns - 1 :]
+            places = layout.pixels + layout.pixels // columns * (columns - 1)
+            weight = layout.weight(process)[layout.observed]
+            for i in np.flatnonzero(weight):
+                out[i] += weight[i] * weight * half[np.abs(places - places[i])]
+        return out
+
+
+def _check_numbers(kernel: Any, name: str) -> Kernel:
+    for unknown in check_kernel(kernel, name)._unknowns():
+        if unknown != "nugget":
+            raise ValueError(
+                f"{name}.{unknown} is None, but a Covariance needs a number. "
+                "Give one, or estimate it with nsgrid.fit."
+            )
+    return kernel
+
+
+def _check_placement(
+    regions: ArrayLike | None, weights: ArrayLike | None, n_local: int, shape: Pair
+) -> dict[str, Any]:
+    if regions is not None and weights is not None:
+        raise ValueError("Both regions and weights are given, but they are alternatives. Pass one.")
+    if weights is not None:
+        array = as_weights(weights, shape)
+        if len(array) != n_local:
+            raise ValueError(
+                f"weights has {len(array)} grids and local has {n_local} kernels, "
+                "but each grid needs its own kernel."
+            )
+        return {"weights": array}
+    if regions is not None:
+        labels = as_regions(regions, shape)
+        if not n_local and not labels.any():
+            return {}
+        rule = f"local has {n_local} kernels. Label k uses local[k]: add kernels, or renumber."
+        reject(labels >= n_local, labels, "regions", rule)
+        return {"regions": labels}
+    if n_local:
+        raise ValueError("local kernels need a place. Pass regions= or weights= with them.")
+    return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What `pcg` found. For several columns, the three figures are those of the worst."""
+
+    #: Shaped like b.
+    x: Array
+    iterations: int
+    #: The true ‖b − Kx‖/‖b‖, from a product with the final x.
+    residual: float
+    converged: bool
+
+
+def pcg(
+    K: Covariance,
+    b: ArrayLike,
+    *,
+    preconditioner: str | None = "vecchia",
+    rtol: float = 1e-6,
+    maxiter: int | None = None,
+    x0: ArrayLike | None = None,
+) -> Solution:
+    """Solve Kx = b by preconditioned conjugate gradients, until ‖b − Kx‖ ≤ rtol·‖b‖.
+
+    Parameters
+    ----------
+    K : Covariance
+    b : (n,) or (n, columns) array
+        The observed pixels, in C order.
+    preconditioner : "vecchia", "g1" to "g4", or None for plain conjugate gradients
+    rtol : float
+    maxiter : int or None
+        By default 10,000.
+    x0 : array like b, or None
+        A first guess.
+
+    Returns
+    -------
+    Solution
+        With `x`, `iterations`, `residual` and `converged`. A miss raises nothing: read `converged`.
+    """
+    if not isinstance(K, Covariance):
+        raise TypeError(
+            f"K is a {type(K).__name__}, but must be an nsgrid.Covariance. "
+            "For other operators, use scipy.sparse.linalg.cg."
+        )
+    x, solved = _solve(K, b, preconditioner, rtol, maxiter, x0)
+    worst = int(solved.iterations.max(initial=0)), float(solved.residuals.max(initial=0))
+    return Solution(x, *worst, solved.converged)
+
+
+def _solve(
+    K: Covariance,
+    b: ArrayLike,
+    preconditioner: str | None,
+    rtol: float,
+    maxiter: int | None,
+    x0: ArrayLike | None,
+) -> tuple[Array, Solved]:
+    check_choice(preconditioner, "preconditioner", (*PRECONDITIONERS, None))
+    rtol = as_number(rtol, "rtol", above=0, or_equal=True)
+    limit = 10_000 if maxiter is None else as_count(maxiter, "maxiter", least=0)
+    layout, n = K._layout, K._layout.n_observed
+    right = as_finite(b, "b", "Pass the observed pixels alone, as y[observed].")
+    if right.ndim not in (1, 2) or len(right) != n:
+        raise ValueError(
+            f"b has shape {right.shape}, but must be ({n},) or ({n}, columns): "
+            "one row for each observed pixel, as y[observed] gives."
+        )
+    # Scaling by a power of two changes no bit, and keeps sums of squares in range.
+    rows = right.reshape(n, -1).T
+    largest = np.maximum(rows.max(axis=1), -rows.min(axis=1))
+    scales = np.ldexp(1.0, np.clip(np.frexp(largest)[1], -1000, 1000))[:, None]
+    start = None
+    if x0 is not None:
+        guess = as_finite(x0, "x0")
+        if guess.shape != right.shape:
+            raise ValueError(f"x0 has shape {guess.shape}, but must match b, {right.shape}.")
+        start = layout.to_fields(guess.reshape(n, -1).T / scales)
+    solved = K._system.solve(
+        layout.to_fields(rows / scales),
+        rtol,
+        preconditioner=preconditioner,
+        max_iterations=limit,
+        start=start,
+    )
+    x = layout.to_vectors(solved.x)
+    x *= scales
+    return x.T.reshape(right.shape), solved

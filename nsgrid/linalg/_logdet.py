@@ -1,0 +1,105 @@
+"""log det K = log det (U U')⁻¹ + tr log(U'KU), the trace by stochastic Lanczos quadrature."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from nsgrid._checks import Array
+from nsgrid._native import core
+from nsgrid.linalg._layout import Layout
+from nsgrid.linalg._system import Solved, System, to_panels
+
+Signs = NDArray[np.int8]
+
+MOST_ITERATIONS = 1000
+# Probes are added until the log-determinant has this standard error, or they have cost this many
+# pixel-iterations in all.
+_WANTED_ERROR = 0.3
+_MOST_WORK = 3e7
+_LEAST_PROBES = 16
+_MOST_PROBES = 4096
+
+
+def likelihood_tolerance(layout: Layout) -> float:
+    """The relative energy error at which a solve moves a log-likelihood by under 0.01."""
+    return min(1e-3, math.sqrt(0.02 / layout.n_observed))
+
+
+def draw_signs(layout: Layout, count: int, rng: np.random.Generator) -> Signs:
+    """Rademacher fields. A second call continues where a larger first call would have."""
+    size = layout.grid.size
+    bits = [np.frombuffer(rng.bytes(-(-size // 8)), np.uint8) for _ in range(count)]
+    signs = 2 * np.unpackbits(np.array(bits), axis=1, count=size).view(np.int8) - 1
+    return signs * layout.observed.ravel()
+
+
+def colour(system: System, signs: Signs) -> Array:
+    """Panels of probes z = U⁻ᵀe, whose covariance (U U')⁻¹ is close to K."""
+    panels = to_panels(signs)
+    system.factor.colour(panels, system.layout.threads)
+    return panels
+
+
+def solve_probes(system: System, panels: Array, count: int) -> Iterator[tuple[Array, Solved]]:
+    """Each panel's probes and their cold solves, which double as Lanczos runs on U'KU."""
+    for i, panel in enumerate(panels):
+        probes = np.ascontiguousarray(panel.T[: count - i * core.LANES])
+        solved = system.solve(
+            probes,
+            likelihood_tolerance(system.layout),
+            max_iterations=MOST_ITERATIONS,
+            in_energy=True,
+            keep_steps=True,
+        )
+        yield probes, solved.checked()
+
+
+def trace_terms(solved: Solved, n: int) -> list[float]:
+    """e' log(U'KU) e for each probe, less e'(U'KU − I)e.
+
+    Each column of U has unit variance under K, so what is taken off has mean zero. It is also most
+    of the probes' noise, since log(A) is close to A − I.
+    """
+    assert solved.steps is not None
+    terms = []
+    for steps, count in zip(solved.steps, solved.iterations, strict=True):
+        alpha, beta = steps[:count].T
+        diagonal = 1 / alpha
+        diagonal[1:] += beta[1:] / alpha[:-1]
+        nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.sqrt(beta[1:]) / alpha[:-1])
+        terms.append(n * float((vectors[0] ** 2 * np.log(nodes)).sum() - (diagonal[0] - 1)))
+    return terms
+
+
+@dataclass(frozen=True)
+class LogDeterminant:
+    #: One unbiased estimate from each probe.
+    estimates: Array
+
+    @property
+    def value(self) -> float:
+        return float(self.estimates.mean())
+
+    @property
+    def error(self) -> float:
+        count = len(self.estimates)
+        return float(self.estimates.std(ddof=1)) / math.sqrt(count) if count > 1 else math.inf
+
+
+def log_determinant(system: System, rng: np.random.Generator) -> LogDeterminant:
+    layout = system.layout
+    terms: list[float] = []
+    work = 0
+    while True:
+        panels = colour(system, draw_signs(layout, core.LANES, rng))
+        for _, solved in solve_probes(system, panels, core.LANES):
+            terms += trace_terms(solved, layout.n_observed)
+            work += layout.grid.size * int(solved.iterations.sum())
+        result = LogDeterminant(system.factor_logdet + np.array(terms))
+        precise = len(terms) >= _LEAST_PROBES and result.error <= _WANTED_ERROR
+        if precise or len(terms) >= _MOST_PROBES or (work >= _MOST_WORK and len(terms) >= 8):
+            return result

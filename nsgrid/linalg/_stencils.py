@@ -1,0 +1,122 @@
+"""The geometry of the Vecchia factor. csrc/stencils.h describes the arrays."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsgrid._checks import Array, Labels
+from nsgrid._grid import Pair
+from nsgrid._native import core
+
+# The search for a pixel's neighbours covers the area that holds this many observed pixels on
+# average, and never less than `_LEAST_CANDIDATES`.
+_SEARCHED_PIXELS = 256
+_LEAST_CANDIDATES = 4096
+# Neighbours are nearest on the ground, but not if that puts them all in one row or column.
+_MOST_ASPECT = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stencils:
+    shape: Pair
+    pixels: Labels
+    stencil_of: Labels
+    band_starts: Labels
+    anchors: Labels
+    offsets: Labels
+    #: Of each stencil: its level, and how many times it counts in a likelihood.
+    levels: NDArray[np.uint8]
+    weights: Array
+    #: The distinct lags (dy, dx) within the stencils, and the table that C finds them by.
+    lags: tuple[NDArray[np.intp], NDArray[np.intp]]
+    lag_numbers: Labels
+
+    @classmethod
+    def find(cls, kinds: Labels, spacing: tuple[float, float], threads: int) -> "Stencils":
+        """For the pixels whose `kinds` are not negative."""
+        rows, columns = kinds.shape
+        pixels = np.flatnonzero(kinds >= 0).astype(np.int32)
+        count = max(_LEAST_CANDIDATES, _SEARCHED_PIXELS * kinds.size // len(pixels))
+        aspect = min(max(abs(spacing[0] / spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
+        levels, stencil_of, anchors, offsets, reach, used = core.find_stencils(
+            kinds, pixels, _nearest_offsets((rows, columns), aspect, count), threads
+        )
+
+        places = np.flatnonzero(used)
+        lag_numbers = np.zeros(places[-1] + 1, np.int32)
+        lag_numbers[places] = np.arange(len(places))
+        dy = (places + columns - 1) // (2 * columns - 1)
+
+        half_band = int(np.clip(rows // 16, 8, 32))
+        far = (reach > half_band)[stencil_of]
+        near = pixels[~far]
+        band_tops = np.arange(0, rows + 2 * half_band, 2 * half_band)
+        return cls(
+            shape=(rows, columns),
+            pixels=np.concatenate([near, pixels[far]]),
+            stencil_of=np.concatenate([stencil_of[~far], stencil_of[far]]),
+            band_starts=np.searchsorted(near, (band_tops * columns).astype(np.int32)).astype(
+                np.int32
+            ),
+            anchors=anchors,
+            offsets=offsets,
+            levels=levels[anchors],
+            weights=np.ones(len(anchors)),
+            lags=(dy, places - dy * (2 * columns - 1)),
+            lag_numbers=lag_numbers,
+        )
+
+    @functools.cached_property
+    def members(self) -> tuple[Labels, Labels]:
+        return core.list_members(self)
+
+    @functools.cached_property
+    def counts(self) -> Labels:
+        """The number of pixels that each stencil serves."""
+        return np.diff(self.members[0])
+
+    @functools.cached_property
+    def order(self) -> Labels:
+        """Positions in `pixels`, so that each pixel comes after all its neighbours."""
+        by_place = np.argsort(self.pixels, kind="stable").astype(np.int32)
+        return by_place[np.argsort(~self.levels[self.stencil_of[by_place]], kind="stable")]
+
+    def subset(self, chances: Array) -> "Stencils":
+        """A systematic sample of the stencils, weighted to stand for all in a likelihood.
+
+        Its factor can whiten and score, but is no preconditioner.
+        """
+        # Sampling within levels keeps each level's total weight close to its number of pixels.
+        by_level = np.argsort(self.levels, kind="stable")
+        kept = np.zeros(len(chances), bool)
+        kept[by_level] = np.diff(np.floor(np.cumsum(chances[by_level]) + 0.5), prepend=0) > 0
+        numbers = np.cumsum(kept, dtype=np.int32) - 1
+        chosen = kept[self.stencil_of]
+        return dataclasses.replace(
+            self,
+            pixels=self.pixels[chosen],
+            stencil_of=numbers[self.stencil_of[chosen]],
+            band_starts=np.zeros(1, np.int32),
+            anchors=self.anchors[kept],
+            offsets=self.offsets[kept],
+            levels=self.levels[kept],
+            weights=1 / chances[kept],
+        )
+
+
+def _nearest_offsets(shape: Pair, aspect: float, count: int) -> Labels:
+    """About `count` offsets (dy, dx) that fit the grid, nearest first."""
+    radius = math.sqrt(count * aspect / math.pi)
+    while True:
+        ry, rx = min(shape[0] - 1, int(radius / aspect)), min(shape[1] - 1, int(radius))
+        if (2 * ry + 1) * (2 * rx + 1) >= count or (ry + 1, rx + 1) == shape:
+            break
+        radius *= 1.5
+    dy, dx = (d.ravel() for d in np.mgrid[-ry : ry + 1, -rx : rx + 1])
+    # The offset (0, 0) stays in: it is never a neighbour, and the list is then never empty.
+    nearest = np.argsort((aspect * dy) ** 2 + dx**2, kind="stable")[:count]
+    return np.stack([dy[nearest], dx[nearest]], axis=1).astype(np.int32)

@@ -1,0 +1,214 @@
+"""A covariance on a layout, as the compiled objects that multiply and solve with it.
+
+Everything here takes and gives fields (see `Layout`), one to a row, and checks nothing.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsgrid._checks import Array
+from nsgrid._native import core
+from nsgrid.kernels import Kernel
+from nsgrid.linalg._circulant import circulant_preconditioner
+from nsgrid.linalg._convolution import box_spectra, convolution
+from nsgrid.linalg._layout import Layout
+from nsgrid.linalg._stencils import Stencils
+
+PRECONDITIONERS = ("vecchia", "g1", "g2", "g3", "g4")
+
+#: A kernel for each process: the shared one, which may be None, then the local ones.
+Model: TypeAlias = tuple[Kernel | None, ...]
+#: For each process and each of its terms, the parameters to differentiate by.
+Names: TypeAlias = Sequence[Sequence[Sequence[str]]]
+
+# By the values of nsg_outcome in csrc/cg.h.
+_FAILURES = {
+    1: "it ran out of iterations. Allow more, use the preconditioner 'vecchia', or add a nugget",
+    2: "rounding errors limit it. Loosen rtol, or add a nugget to a nearly singular covariance",
+    3: "the covariance is not positive definite to working precision. Add a nugget, and check "
+    "that any covariance function of your own is valid",
+}
+
+
+class ConvergenceError(RuntimeError):
+    """A solve missed its tolerance. The message gives the residual reached and the cause."""
+
+
+@dataclass(frozen=True)
+class Solved:
+    x: Array
+    iterations: NDArray[np.int_]
+    residuals: Array
+    outcomes: NDArray[np.int_]
+    tolerance: float
+    #: Each iteration's (alpha, beta), if they were asked for.
+    steps: Array | None
+
+    @property
+    def converged(self) -> bool:
+        return not self.outcomes.any()
+
+    def checked(self) -> "Solved":
+        if self.converged:
+            return self
+        worst = int(np.where(self.outcomes > 0, np.nan_to_num(self.residuals, nan=1), -1).argmax())
+        raise ConvergenceError(
+            f"The solve reached a relative residual of {self.residuals[worst]:.2g}, not "
+            f"{self.tolerance:.2g}, in {self.iterations[worst]} iterations: "
+            f"{_FAILURES[int(self.outcomes[worst])]}."
+        )
+
+
+class System:
+    """K for a model of numbers and, by the parameters in `names`, its derivatives.
+
+    `stencils` replaces the layout's own, for a likelihood on a sample of them.
+    """
+
+    def __init__(
+        self, layout: Layout, model: Model, names: Names = (), stencils: Stencils | None = None
+    ) -> None:
+        self.layout = layout
+        self.model = model
+        self._names = names or [()] * len(model)
+        self._stencils = stencils
+        self._circulants: dict[str, Any] = {}
+        self._at_stencil_lags: dict[int, Array] = {}
+        #: For each process, the number of derivatives.
+        self.counts = [sum(map(len, terms)) for terms in self._names]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return System, (self.layout, self.model, self._names, self._stencils)
+
+    @property
+    def stencils(self) -> Stencils:
+        return self._stencils or self.layout.stencils
+
+    def _lags(self, process: int) -> Any:
+        kernel, box, layout = self.model[process], self.layout.boxes[process], self.layout
+        if kernel is None or box is None:
+            return None
+        return kernel._lags(layout.grid, box.shape, self._names[process], layout.threads)
+
+    @functools.cached_property
+    def _convolutions(self) -> tuple[Any, dict[int, Any]]:
+        terms, derivatives, layout = [], {}, self.layout
+        for process, box in enumerate(layout.boxes):
+            if box is None or (lags := self._lags(process)) is None:
+                continue
+            torus, spectra = box_spectra(lags, box, layout.threads)
+            terms.append(convolution(layout, process, torus, spectra[:1]))
+            if self.counts[process]:
+                derivatives[process] = convolution(layout, process, torus, spectra[1:])
+                # Whoever wants derivatives wants the factor too, and the lags are dear.
+                self._at_stencil_lags[process] = lags.at(*self.stencils.lags)
+        return core.Product(terms, layout.grid.size), derivatives
+
+    @property
+    def product(self) -> Any:
+        return self._convolutions[0]
+
+    def _stencil_values(self, process: int) -> Array:
+        if process not in self._at_stencil_lags:
+            lags, (dy, dx) = self._lags(process), self.stencils.lags
+            self._at_stencil_lags[process] = (
+                np.zeros((1 + self.counts[process], len(dy))) if lags is None else lags.at(dy, dx)
+            )
+        return self._at_stencil_lags[process]
+
+    @functools.cached_property
+    def factor(self) -> Any:
+        """The Vecchia factor U."""
+        layout = self.layout
+        values = np.array([self._stencil_values(p)[0] for p in range(len(self.model))])
+        return core.Factor(
+            self.stencils, values, layout.labels, layout.observed_weights, layout.threads
+        )
+
+    @property
+    def factor_logdet(self) -> float:
+        """The log-determinant of (U U')⁻¹."""
+        stencils = self.stencils
+        return -2 * float((stencils.weights * stencils.counts * np.log(self.factor.diagonal)).sum())
+
+    def preconditioner(self, name: str) -> Any:
+        if name == "vecchia":
+            return self.factor
+        if name not in self._circulants:
+            self._circulants[name] = circulant_preconditioner(name, self.layout, self.model)
+        return self._circulants[name]
+
+    def multiply(self, fields: Array) -> Array:
+        return self.product.apply(fields, self.layout.scratch, self.layout.threads)
+
+    def precondition(self, fields: Array, name: str = "vecchia") -> Array:
+        return self.preconditioner(name).apply(fields, self.layout.scratch, self.layout.threads)
+
+    def solve(
+        self,
+        fields: Array,
+        tolerance: float,
+        *,
+        preconditioner: str | None = "vecchia",
+        max_iterations: int = 10_000,
+        start: Array | None = None,
+        in_energy: bool = False,
+        keep_steps: bool = False,
+    ) -> Solved:
+        """See csrc/cg.h. A `start` is overwritten."""
+        x = np.empty_like(fields) if start is None else start
+        steps = np.zeros((len(fields), max_iterations, 2)) if keep_steps else None
+        iterations, residuals, outcomes = core.conjugate_gradients(
+            self.product,
+            preconditioner and self.preconditioner(preconditioner),
+            fields,
+            x,
+            tolerance,
+            max_iterations,
+            in_energy,
+            start is not None,
+            steps,
+            self.layout.scratch,
+            self.layout.threads,
+        )
+        return Solved(x, iterations, residuals, outcomes, tolerance, steps)
+
+    def bilinear(self, a: Array, b: Array) -> Array:
+        """`out[j, i]` = a[j]' Kᵢ b[j], for each derivative Kᵢ."""
+        derivatives, layout = self._convolutions[1], self.layout
+        parts = [
+            derivatives[process].bilinear(a, b, layout.scratch, layout.threads)
+            if process in derivatives
+            else np.zeros((len(a), count))
+            for process, count in enumerate(self.counts)
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def factor_score(self, panels: Array) -> tuple[Array, Array]:
+        """The Fisher information of the factor's likelihood, and its score for each field."""
+        if not any(self.counts):
+            return np.zeros((0, 0)), np.zeros((len(panels) * panels.shape[2], 0))
+        blocks, owners, real = [], [], []
+        for process, count in enumerate(self.counts):
+            padding = -count % core.LANES
+            blocks.append(to_panels(self._stencil_values(process)[1:]))
+            owners += [process] * len(blocks[-1])
+            real += [True] * count + [False] * padding
+        information, scores = self.factor.score(
+            np.concatenate(blocks), np.array(owners, np.int32), panels, self.layout.threads
+        )
+        return information[np.ix_(real, real)], scores[:, real]
+
+
+def to_panels(rows: NDArray[Any]) -> Array:
+    """Rows, interleaved as [panel, entry, lane] and padded with zeros to whole panels."""
+    panels = np.zeros((-(-len(rows) // core.LANES), rows.shape[1], core.LANES))
+    for i, panel in enumerate(panels):
+        part = rows[i * core.LANES : (i + 1) * core.LANES]
+        panel[:, : len(part)] = part.T
+    return panels

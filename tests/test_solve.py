@@ -1,0 +1,144 @@
+import dense
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import random_model
+
+from nsgrid import ConvergenceError, Covariance, QuasiMatern, Stationary, pcg
+from nsgrid._scenes import GAPS, SCENES, make_scene
+from nsgrid.linalg import PRECONDITIONERS
+
+seeds = st.integers(0, 2**32)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return make_scene("medium", (21, 34), gaps="clouds")
+
+
+@given(seeds, st.sampled_from([*PRECONDITIONERS, None]), st.sampled_from([1e-3, 1e-6, 1e-9]))
+@settings(max_examples=150)
+def test_solve_reports_the_true_residual(seed, preconditioner, rtol):
+    shape, options = random_model(seed, nugget=0.05)
+    exact = dense.covariance(shape, **options)
+    b = np.random.default_rng(seed).standard_normal((len(exact), 1 + seed % 6))
+    result = pcg(Covariance(shape, **options), b, preconditioner=preconditioner, rtol=rtol)
+    residual = (np.linalg.norm(b - exact @ result.x, axis=0) / np.linalg.norm(b, axis=0)).max()
+    assert result.converged
+    assert result.residual <= rtol
+    assert result.residual == pytest.approx(residual, abs=1e-11)
+
+
+def dense_vecchia(K, observed):
+    """U, with each pixel regressed on its 30 nearest predecessors, nearest by rows first."""
+    rows, columns = np.nonzero(observed)
+    both = rows | columns | 2**30
+    step = both & -both
+    order = np.argsort(-(2 * np.log2(step) + (rows & columns & step > 0)), kind="stable")
+    U = np.zeros_like(K)
+    for i, pixel in enumerate(order):
+        earlier = np.sort(order[:i])
+        distance = (rows[earlier] - rows[pixel]) ** 2 + (columns[earlier] - columns[pixel]) ** 2
+        points = np.append(earlier[np.argsort(distance, kind="stable")[:30]], pixel)
+        last = np.linalg.inv(K[np.ix_(points, points)])[-1]
+        U[points, pixel] = last / np.sqrt(last[-1])
+    return U
+
+
+@given(seeds)
+@settings(max_examples=60)
+def test_vecchia_matches_dense(seed):
+    shape, options = random_model(seed, nugget=0.05)
+    options["spacing"] = 1
+    U = dense_vecchia(dense.covariance(shape, **options), options["observed"])
+    M = Covariance(shape, **options).preconditioner("vecchia")
+    np.testing.assert_allclose(M @ np.eye(len(U)), U @ U.T, atol=1e-9 * (U**2).max())
+    np.testing.assert_allclose(M @ np.ones(len(U)), U @ U.sum(axis=0), atol=1e-9 * (U**2).max())
+
+
+@pytest.mark.parametrize("name", ["g1", "g2", "g3", "g4"])
+def test_circulant_preconditioners_match_dense(scene, name):
+    torus = dense.torus_of(scene.regions.shape, 1.25)
+    rows, columns = np.nonzero(scene.observed)
+    labels = scene.regions[scene.observed]
+    f0, *f = (dense.spectrum(k, torus) for k in (scene.shared, *scene.local))
+
+    def inverse(spectrum):
+        return np.fft.ifft2(1 / spectrum).real[rows[:, None] - rows, columns[:, None] - columns]
+
+    g2 = sum(np.outer(labels == k, labels == k) * inverse(f[k]) for k in range(3))
+    exact = {"g1": inverse(f0), "g2": g2, "g3": inverse(f0) + g2, "g4": inverse(3 * f0 + sum(f))}
+    actual = scene.covariance().preconditioner(name) @ np.eye(len(rows))
+    np.testing.assert_allclose(actual, exact[name], atol=1e-11)
+
+
+@pytest.mark.parametrize("name", PRECONDITIONERS)
+def test_scipy_cg_accepts_the_operators(scene, name):
+    K, b = scene.covariance(), scene.truth[scene.observed]
+    x, info = scipy.sparse.linalg.cg(K, b, M=K.preconditioner(name), rtol=1e-10)
+    assert info == 0
+    np.testing.assert_allclose(x, np.linalg.solve(K.to_dense(), b), atol=1e-6)
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("name", SCENES)
+def test_iteration_counts(name, gaps):
+    scene = make_scene(name, (100, 200), gaps=gaps, rng=1)
+    b = scene.truth[scene.observed]
+    result = pcg(scene.covariance(), np.c_[b, np.random.default_rng(0).standard_normal(len(b))])
+    assert result.converged
+    assert result.iterations <= (30 if name in ("smooth", "noisy") else 12)
+
+
+def test_first_guess_zero_column_and_extreme_scales(scene):
+    K, b = scene.covariance(), scene.truth[scene.observed]
+    x = K.solve(b, rtol=1e-10)
+    guess = x.copy()
+    assert pcg(K, b, x0=guess).iterations == 0
+    assert 0 < pcg(K, b, x0=1.001 * guess).iterations < pcg(K, b).iterations
+    np.testing.assert_array_equal(guess, x)
+    scales = np.array([0, 1e-200, 1e200])
+    np.testing.assert_allclose(
+        K.solve(np.outer(b, scales), rtol=1e-10), np.outer(x, scales), rtol=1e-5
+    )
+    assert K.solve(np.zeros((len(b), 0))).shape == (len(b), 0)
+
+
+def test_a_miss_is_reported(scene):
+    K, b = scene.covariance(), scene.truth[scene.observed]
+    result = pcg(K, b, maxiter=2)
+    assert (result.converged, result.iterations) == (False, 2)
+    assert result.residual == pytest.approx(np.linalg.norm(b - K @ result.x) / np.linalg.norm(b))
+    with pytest.raises(ConvergenceError, match="rounding errors limit it"):
+        K.solve(b, rtol=1e-18)
+
+
+@pytest.mark.parametrize(
+    "kernel", [QuasiMatern(0, 1, 1), Stationary(lambda dy, dx: 1.0 * (np.hypot(dy, dx) < 3))]
+)
+def test_singular_and_indefinite_covariances_fail_loudly(kernel):
+    with pytest.raises(ConvergenceError, match="not positive definite"):
+        Covariance((9, 11), shared=kernel).solve(np.sin(np.arange(99.0) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"b": np.ones((4, 5))}, ValueError, r"must be \(20,\) or \(20, columns\)"),
+        ({"b": np.full(20, np.nan)}, ValueError, r"b\[0\] is nan"),
+        ({"b": np.ones(20) * 1j}, ValueError, "complex"),
+        ({"b": ["a"] * 20}, TypeError, "real numbers"),
+        ({"b": [[1], [1, 2]]}, ValueError, "rectangular"),
+        ({"x0": np.ones(3)}, ValueError, "must match b"),
+        ({"rtol": -1}, ValueError, "rtol is -1"),
+        ({"maxiter": -1}, ValueError, "maxiter is -1"),
+        ({"preconditioner": "g5"}, ValueError, "must be one of 'vecchia'"),
+        ({"K": np.eye(20)}, TypeError, "nsgrid.Covariance"),
+    ],
+)
+def test_bad_arguments(options, error, message):
+    K = Covariance((4, 5), shared=QuasiMatern(1, 2, 1))
+    with pytest.raises(error, match=message):
+        pcg(**{"K": K, "b": np.ones(20), **options})
