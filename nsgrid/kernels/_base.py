@@ -44,6 +44,10 @@ class Kernel(ABC):
         """The names of the parameters that are None, term after term."""
         return [name for term in self.terms for name in term._free()]
 
+    def _times(self, factor: float) -> "Kernel":
+        """This kernel with its covariance multiplied by `factor`."""
+        return add_terms([term._times(factor) for term in self.terms])
+
     def _without_nugget(self) -> "Kernel":
         return add_terms([term._replace(nugget=0.0) for term in self.terms])
 
@@ -64,8 +68,7 @@ class Term(Kernel):
     def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags: ...
 
     @abstractmethod
-    def _times(self, factor: float) -> Self:
-        """This kernel with its covariance multiplied by `factor`."""
+    def _times(self, factor: float) -> Self: ...
 
     def _free(self) -> tuple[str, ...]:
         return tuple(name for name in PARAMETERS if getattr(self, name, 0) is None)

@@ -181,8 +181,8 @@ class Covariance(_SymmetricOperator):
     def logdet(self, *, rng: Seed = 0, return_error: bool = False) -> Any:
         """An unbiased estimate of log det K; with `return_error`, also its standard error.
 
-        Probes are added until the standard error is 0.3 or, on large grids, until they have cost
-        about as much as a few solves.
+        Probes are added until the standard error is 0.3, or until there are at least 8 and they
+        hold two million pixels in all.
         """
         result = log_determinant(self._system, np.random.default_rng(rng))
         return (result.value, result.error) if return_error else result.value

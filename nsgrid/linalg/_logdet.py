@@ -1,7 +1,7 @@
 """log det K = log det (U U')⁻¹ + tr log(U'KU), the trace by stochastic Lanczos quadrature."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +16,11 @@ from nsgrid.linalg._system import Solved, System, to_panels
 Signs = NDArray[np.int8]
 
 MOST_ITERATIONS = 1000
-# Probes are added until the log-determinant has this standard error, or they have cost this many
-# pixel-iterations in all.
+# Probes are added until the log-determinant has this standard error, or they hold this many pixels.
 _WANTED_ERROR = 0.3
-_MOST_WORK = 3e7
+_MOST_PROBED_PIXELS = 2_000_000
 _LEAST_PROBES = 16
-_MOST_PROBES = 4096
+_MOST_PROBES = 1024
 
 
 def likelihood_tolerance(layout: Layout) -> float:
@@ -90,16 +89,16 @@ class LogDeterminant:
         return float(self.estimates.std(ddof=1)) / math.sqrt(count) if count > 1 else math.inf
 
 
-def log_determinant(system: System, rng: np.random.Generator) -> LogDeterminant:
-    layout = system.layout
-    terms: list[float] = []
-    work = 0
-    while True:
+def log_determinant(
+    system: System, rng: np.random.Generator, known: Sequence[float] | Array = ()
+) -> LogDeterminant:
+    """Add to the `known` estimates, which came from earlier draws of `rng`, until precise."""
+    layout, estimates = system.layout, list(known)
+    most = np.clip(_MOST_PROBED_PIXELS // layout.grid.size, 2 * core.LANES, _MOST_PROBES)
+    while len(estimates) < most and (
+        len(estimates) < _LEAST_PROBES or LogDeterminant(np.array(estimates)).error > _WANTED_ERROR
+    ):
         panels = colour(system, draw_signs(layout, core.LANES, rng))
         for _, solved in solve_probes(system, panels, core.LANES):
-            terms += trace_terms(solved, layout.n_observed)
-            work += layout.grid.size * int(solved.iterations.sum())
-        result = LogDeterminant(system.factor_logdet + np.array(terms))
-        precise = len(terms) >= _LEAST_PROBES and result.error <= _WANTED_ERROR
-        if precise or len(terms) >= _MOST_PROBES or (work >= _MOST_WORK and len(terms) >= 8):
-            return result
+            estimates += [system.factor_logdet + t for t in trace_terms(solved, layout.n_observed)]
+    return LogDeterminant(np.array(estimates))

@@ -130,7 +130,7 @@ class System:
             self.stencils, values, layout.labels, layout.observed_weights, layout.threads
         )
 
-    @property
+    @functools.cached_property
     def factor_logdet(self) -> float:
         """The log-determinant of (U U')⁻¹."""
         stencils = self.stencils

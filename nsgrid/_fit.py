@@ -1,0 +1,296 @@
+"""`fit`: check the arguments, find the regions, estimate."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import ArrayLike
+
+from nsgrid._checks import (
+    Array,
+    Labels,
+    Mask,
+    Seed,
+    as_count,
+    as_real,
+    check_choice,
+    check_shape,
+    count_threads,
+)
+from nsgrid._grid import Embedding, Grid, Spacing
+from nsgrid._images import as_covariates, as_image
+from nsgrid._memory import check_memory
+from nsgrid._progress import Progress, part_of, reporting
+from nsgrid._result import Fit
+from nsgrid.estimation import (
+    MEANS,
+    PROBE_DESIGNS,
+    SOLVERS,
+    Problem,
+    Regression,
+    Settings,
+    choose_shared,
+    estimate,
+)
+from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
+from nsgrid.linalg import PRECONDITIONERS, Layout, Model
+from nsgrid.linalg._layout import as_regions, as_weights
+
+_FREE = QuasiMatern()
+_NOTHING = QuasiMatern(0, 1, 0.5, 0)
+
+# Beyond the coefficients of its mean, an image needs this many pixels for a covariance.
+_SPARE_PIXELS = 3
+
+
+def fit(
+    y: ArrayLike,
+    *,
+    covariates: Any = None,
+    regions: Any = "auto",
+    weights: ArrayLike | None = None,
+    shared: Kernel | Literal["auto"] | None = _FREE,
+    local: Kernel | Sequence[Kernel] = _FREE,
+    mean: Literal["regional", "global", "zero"] = "regional",
+    spacing: Spacing = 1,
+    embedding: Embedding = 1.25,
+    probes: int = 8,
+    probe_design: Literal["whitened", "independent", "dependent"] | None = None,
+    solver: Literal["scoring", "paper"] = "scoring",
+    preconditioner: str = "vecchia",
+    start: Fit | None = None,
+    rng: Seed = 0,
+    threads: int | None = None,
+    progress: Progress = None,
+) -> Fit:
+    """Fit a shared process, a local process in each region and a regression, by maximum likelihood.
+
+    Parameters
+    ----------
+    y : (rows, columns) array
+        NaN or a mask marks a gap.
+    covariates : a grid, a stack of grids (named x0, x1, …) or a dict of grids
+        A pixel that lacks a covariate is left out of the fit, with a warning.
+    regions : "auto", labels, a Partition, or None
+        "auto" calls `find_regions`. None fits a stationary model: `shared` and a global mean.
+    weights : (q, rows, columns) array
+        Any real weights for the local processes, in place of regions. The mean is then global.
+    shared : kernel, "auto" or None
+        In a kernel, a number is held and None is estimated. "auto" adds anisotropy and further
+        scales while BIC improves.
+    local : kernel or list of kernels
+        One as the pattern for every region, or one for each.
+    mean : "regional", "global" or "zero"
+        An intercept and slopes for each region, for the whole image, or none.
+    spacing : float or (dy, dx)
+        The size of a pixel. Ranges are in its units.
+    embedding : float or (int, int)
+        The torus on which a `QuasiMatern` is periodic, as a multiple of the grid or a shape.
+    probes : int
+        The random vectors in the stochastic score.
+    probe_design : "whitened", "independent" or "dependent"
+        The last two are the paper's raw Rademacher probes, and those of its Appendix A, which
+        need a power of two. The default is "whitened", or "independent" for the paper's solver.
+    solver : "scoring" or "paper"
+        A trust region, or the gradient method of the paper's Appendix E.
+    preconditioner : "vecchia", or "g1" to "g4"
+        For the data and for raw probes. Whitened probes always use "vecchia".
+    start : Fit
+        An earlier fit, whose kernels give the starting values.
+    rng : int or numpy.random.Generator
+        The same seed gives the same fit, bit for bit.
+    threads : int or None
+        By default `OMP_NUM_THREADS`, or every core. It changes no result.
+    progress : True, or a function of (stage, share done)
+        True draws a bar on standard error. By default nothing is printed.
+
+    Returns
+    -------
+    Fit
+        If the solver did not converge, `converged` is False and a RuntimeWarning is given.
+    """
+    seed = int(np.random.default_rng(rng).integers(2**53))
+    settings = _settings(probes, probe_design, solver, preconditioner, seed)
+    check_choice(mean, "mean", MEANS)
+    if start is not None and not isinstance(start, Fit):
+        raise TypeError(f"start is a {type(start).__name__}, but must be an earlier Fit.")
+    if isinstance(shared, str):
+        check_choice(shared, "shared", ["auto"])
+    elif shared is not None:
+        check_kernel(shared, "shared")
+    if isinstance(regions, str):
+        check_choice(regions, "regions", ["auto"])
+    automatic = isinstance(regions, str) and weights is None
+    threads = count_threads(threads)
+
+    if len(shape := np.shape(y)) == 2 and min(shape):
+        _check_fit_memory(Grid.of(shape, spacing, embedding), settings.probes)
+    image = as_image(y)
+    grid = Grid.of(image.shape, spacing, embedding)
+    grids = as_covariates(covariates, grid.shape)
+    if grids and mean == "zero":
+        raise ValueError('mean="zero" has no use for covariates. Drop them, or use mean="global".')
+    observed = _usable_pixels(image, grids)
+
+    with reporting(progress) as report:
+        placement: dict[str, Any] = {}
+        if weights is not None:
+            if regions is not None and not isinstance(regions, str):
+                raise ValueError("Both regions and weights are given, but they are alternatives.")
+            placement = _place_by_weights(as_weights(weights, grid.shape), observed)
+        elif automatic:
+            if not isinstance(local, Kernel):
+                raise ValueError(
+                    'local is a list, but with regions="auto" the number of regions is not known '
+                    "yet. Pass one kernel as the pattern, or pass the regions too."
+                )
+            # Bad data should fail now, not after the search.
+            _pose(image, grids, "global", Layout(grid, observed), (_FREE,))
+            from nsgrid.partition import find_regions
+
+            labels = find_regions(
+                np.where(observed, image, np.nan),
+                covariates=grids,
+                spacing=grid.spacing,
+                rng=rng,
+                threads=threads,
+                progress=part_of(report, 0, 0.5),
+            ).labels
+            report = part_of(report, 0.5, 1)
+            placement = _place_by_regions(labels, observed)
+            if placement["n_local"] == 1 and shared in (_FREE, "auto") and local == _FREE:
+                local = _NOTHING  # One region is a stationary image: a second process adds nothing.
+        elif regions is not None:
+            labels = getattr(regions, "labels", regions)
+            placement = _place_by_regions(labels, observed)
+            if placement["n_local"] == 1 and isinstance(local, list | tuple) and not local:
+                placement = {}  # The regions and kernels of a stationary fit, passed back.
+        if "regions" not in placement and mean == "regional":
+            mean = "global"
+
+        layout = Layout(grid, observed, **placement, threads=threads)
+        pattern = (_FREE if isinstance(shared, str) else shared, *_local_patterns(local, layout))
+        problem = _pose(image, grids, mean, layout, pattern)
+        earlier = None if start is None else start._estimate.model
+        if isinstance(shared, str):
+            chosen, earlier = choose_shared(
+                problem, pattern[1:], settings, earlier, part_of(report, 0, 0.7)
+            )
+            pattern, report = (chosen, *pattern[1:]), part_of(report, 0.7, 1)
+        result = estimate(problem, pattern, settings, start=earlier, report=report)
+
+    problem.release_memory()
+    layout.release_memory()
+    if not result.converged:
+        warnings.warn(
+            f"{result.notes[0]} Try start= this fit, more probes, or a simpler model.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Fit(problem, result)
+
+
+def _settings(
+    probes: int, design: str | None, solver: str, preconditioner: str, seed: int
+) -> Settings:
+    probes = as_count(probes, "probes")
+    check_choice(solver, "solver", SOLVERS)
+    check_choice(preconditioner, "preconditioner", PRECONDITIONERS)
+    raw_only = solver == "paper"
+    check_choice(design, "probe_design", (None, *PROBE_DESIGNS[raw_only:]))
+    if design == "dependent" and probes & (probes - 1):
+        raise ValueError(f"probes is {probes}, but the dependent design needs a power of two.")
+    return Settings(probes, design or PROBE_DESIGNS[raw_only], solver, preconditioner, seed)
+
+
+def _check_fit_memory(grid: Grid, probes: int) -> None:
+    check_memory(
+        (530 + 10 * probes) * grid.size + 60 * grid.torus[0] * grid.torus[1],
+        f"Fitting a {grid.shape[0]}×{grid.shape[1]} grid",
+        "Crop or coarsen the image, or fit it in tiles with nsgrid.distributed.",
+    )
+
+
+def _usable_pixels(image: Array, covariates: dict[str, Array]) -> Mask:
+    observed = ~np.isnan(image)
+    for name, grid in covariates.items():
+        if lost := np.count_nonzero(observed & np.isnan(grid)):
+            observed &= ~np.isnan(grid)
+            if not observed.any():
+                raise ValueError(
+                    f"The covariate {name!r} has a gap at every usable pixel of y. Leave it out."
+                )
+            warnings.warn(
+                f"The covariate {name!r} has gaps at {lost:,} observed pixels, "
+                "which are left out of the fit.",
+                stacklevel=3,
+            )
+    return observed
+
+
+def _place_by_weights(weights: Array, observed: Mask) -> dict[str, Any]:
+    for k, weight in enumerate(weights):
+        if not weight[observed].any():
+            raise ValueError(
+                f"weights[{k}] is 0 at every observed pixel, so nothing is known of its process. "
+                "Leave it out."
+            )
+    return {"weights": weights, "n_local": len(weights)}
+
+
+def _place_by_regions(regions: Any, observed: Mask) -> dict[str, Any]:
+    values = as_real(regions, "regions")
+    check_shape(values, observed.shape, "regions")
+    # A label is often missing where the image is. Such a gap joins the nearest region.
+    if (unlabelled := ~(values >= 0) & ~observed).any():
+        nearest = scipy.ndimage.distance_transform_edt(unlabelled, None, False, True)
+        values = values[tuple(nearest)]
+    labels: Labels = as_regions(values, (observed.shape[0], observed.shape[1]))
+    present, count = np.unique(labels[observed]), int(labels.max()) + 1
+    if len(present) < count:
+        k = int(np.flatnonzero(np.append(present, -1) != np.arange(len(present) + 1))[0])
+        if (labels == k).any():
+            raise ValueError(
+                f"Region {k} lies wholly in a gap, but needs observed pixels to be fitted. "
+                "Merge it into a neighbour."
+            )
+        raise ValueError(
+            f"regions skips the label {k}, but labels must run from 0 to q − 1. Renumber them, "
+            "as np.unique(regions, return_inverse=True)[1].reshape(regions.shape) does."
+        )
+    return {"regions": labels, "n_local": count}
+
+
+def _local_patterns(local: Any, layout: Layout) -> list[Kernel]:
+    if not isinstance(local, list | tuple):
+        return [check_kernel(local, "local")] * layout.n_local
+    if len(local) != layout.n_local:
+        raise ValueError(
+            f"local has {len(local)} kernels, but there are {layout.n_local} regions or weights. "
+            "Pass one for each, or a single kernel as the pattern for all."
+        )
+    return [check_kernel(kernel, f"local[{k}]") for k, kernel in enumerate(local)]
+
+
+def _pose(
+    image: Array, covariates: dict[str, Array], mean: str, layout: Layout, pattern: Model
+) -> Problem:
+    if pattern == (None,):
+        raise ValueError("shared is None and there are no regions, so the model has no kernel.")
+    estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
+    width = 0 if mean == "zero" else 1 + len(covariates)
+    if layout.n_observed < (least := width + estimated * _SPARE_PIXELS):
+        raise ValueError(
+            f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
+            "Pass a larger image."
+        )
+    if mean == "regional":
+        sizes = np.bincount(layout.labels[layout.observed])
+        if sizes.min() < width:
+            raise ValueError(
+                f"Region {sizes.argmin()} has {sizes.min()} observed pixels, but its regression "
+                f'needs at least {width}. Merge it into a neighbour, or use mean="global".'
+            )
+    return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)

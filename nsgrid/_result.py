@@ -1,0 +1,200 @@
+"""`Fit`, and the tests that compare parameters and fits."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nsgrid._checks import Array, Labels
+from nsgrid._summary import Summary, summarise
+from nsgrid.estimation import Estimate, Parameter, Problem
+from nsgrid.kernels import Kernel
+from nsgrid.linalg import Covariance, System
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A statistic that has a χ² distribution with `df` degrees of freedom under the null."""
+
+    statistic: float
+    df: int
+    p_value: float
+    #: The standard error that the probes leave in `statistic`.
+    error: float = 0.0
+
+
+class Fit:
+    """A fitted model, as `nsgrid.fit` and `nsgrid.load` return it."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self._problem = problem
+        self._estimate = estimate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._problem, self._estimate)
+
+    def __repr__(self) -> str:
+        rows, columns = self._problem.layout.grid.shape
+        return (
+            f"<nsgrid.Fit of {rows}×{columns} pixels: {self.regions.max() + 1} region(s), "
+            f"log-likelihood {self.log_likelihood:.1f}, converged={self.converged}>"
+        )
+
+    @property
+    def regions(self) -> Labels:
+        """The label of every pixel; all 0 in a model without regions."""
+        layout = self._problem.layout
+        return (
+            np.zeros(layout.grid.shape, np.int32)
+            if layout.regions is None
+            else layout.regions.copy()
+        )
+
+    @property
+    def shared(self) -> Kernel | None:
+        """The shared kernel, all numbers."""
+        return self._estimate.model[0]
+
+    @property
+    def local(self) -> list[Kernel]:
+        """The kernel of each region or weight, all numbers."""
+        return [kernel for kernel in self._estimate.model[1:] if kernel is not None]
+
+    @functools.cached_property
+    def covariance(self) -> Covariance:
+        """The fitted covariance of the pixels that the fit used."""
+        return Covariance._of(System(self._problem.layout, self._estimate.model))
+
+    @property
+    def residuals(self) -> Array:
+        """The grid y − Xβ, NaN in the gaps."""
+        return self._problem.y - self._problem.regression.surface(self._estimate.coefficients)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """What was estimated, by names such as "mean[0].intercept" and "local[1].range".
+
+        Each has a `value`, a `std_error`, a 95% `interval` and a `status`.
+        """
+        return dict(self._estimate.parameters)
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.converged
+
+    @property
+    def log_likelihood(self) -> float:
+        """The full Gaussian log-likelihood (not REML), with its 2π term."""
+        return float(self._estimate.log_likelihoods.mean())
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`; that of `bic` is twice this."""
+        return math.sqrt(_variance_of_mean(self._estimate.log_likelihoods))
+
+    @property
+    def bic(self) -> float:
+        """−2 log L + log(pixels) × the number of `parameters`. The regions count as given."""
+        penalty = len(self._estimate.parameters) * math.log(self._problem.layout.n_observed)
+        return penalty - 2 * self.log_likelihood
+
+    def summary(self) -> Summary:
+        """The estimates as a table, to print or to show in a notebook."""
+        return summarise(
+            self._problem, self._estimate, self.log_likelihood, self.log_likelihood_error, self.bic
+        )
+
+    def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
+        """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.
+
+        Positive parameters of a kernel are compared by their logarithms. If either is at a bound
+        or unidentified the test has no power: it gives a warning, and a p-value of 1.
+        """
+        parameters = self._estimate.parameters
+        for name in (name_a, name_b):
+            if name not in parameters:
+                raise ValueError(
+                    f"{name!r} is not among the estimated parameters: {', '.join(parameters)}."
+                )
+        if name_a == name_b:
+            raise ValueError(f"Both names are {name_a!r}, but a comparison needs two parameters.")
+        for name in (name_a, name_b):
+            if (status := parameters[name].status) != "ok":
+                warnings.warn(
+                    f"{name} has no standard error ({status}), so the Wald test cannot reject. "
+                    "Use likelihood_ratio with a fit that holds it.",
+                    stacklevel=2,
+                )
+                return ChiSquareTest(0.0, 1, 1.0)
+
+        a, b = parameters[name_a], parameters[name_b]
+        kinds = {None if n.startswith("mean") else n.rpartition(".")[2] for n in (name_a, name_b)}
+        difference, error_a, error_b = a.value - b.value, a.std_error, b.std_error
+        if kinds == {"angle"}:
+            difference = math.remainder(difference, math.pi)
+        elif not kinds & {None, "nugget", "angle"}:
+            difference = math.log(a.value / b.value)
+            error_a, error_b = error_a / a.value, error_b / b.value
+        order = list(parameters)
+        correlation = self._estimate.correlations[order.index(name_a), order.index(name_b)]
+        ratio = error_b / error_a
+        statistic = float((difference / error_a) ** 2 / (1 + ratio**2 - 2 * correlation * ratio))
+        return ChiSquareTest(statistic, 1, float(special.chdtrc(1, statistic)))
+
+
+def _variance_of_mean(values: Array) -> float:
+    return float(values.var(ddof=1)) / len(values)
+
+
+def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquareTest:
+    """Test a model against a larger one that contains it, both fitted to the same pixels.
+
+    Use the same `rng` for both fits: most of their Monte Carlo error then cancels. The χ²
+    distribution does not apply to regions that were found from the same data, and is conservative
+    where the smaller model puts a variance at 0.
+
+    Returns
+    -------
+    A result with `statistic`, `df`, `p_value`, and `error`, the statistic's Monte Carlo error.
+    """
+    for name, value in (("smaller", smaller), ("larger", larger)):
+        if not isinstance(value, Fit):
+            raise TypeError(f"{name} is a {type(value).__name__}, but must be a Fit.")
+    used = [f._problem.y[f._problem.layout.observed] for f in (smaller, larger)]
+    if not np.array_equal(used[0], used[1]):
+        raise ValueError(
+            "The fits are of different data, but likelihoods compare only on the same pixels. "
+            "Give both the same y, with gaps wherever either's covariates have them."
+        )
+    sizes = len(smaller.parameters), len(larger.parameters)
+    if sizes[1] <= sizes[0]:
+        raise ValueError(
+            f"smaller has {sizes[0]} parameters and larger has {sizes[1]}, but larger must have "
+            "more. Swap them, or compare models that are not nested by their bic."
+        )
+
+    a, b = smaller._estimate.log_likelihoods, larger._estimate.log_likelihoods
+    statistic, variance = b.mean() - a.mean(), _variance_of_mean(a) + _variance_of_mean(b)
+    if smaller._estimate.seed == larger._estimate.seed:
+        common = min(len(a), len(b))
+        paired = b[:common] - a[:common]
+        if _variance_of_mean(paired) < variance:
+            statistic, variance = paired.mean(), _variance_of_mean(paired)
+    statistic, error, df = 2 * float(statistic), 2 * math.sqrt(variance), sizes[1] - sizes[0]
+    if not (smaller.converged and larger.converged):
+        warnings.warn(
+            "A fit did not converge, so the test is unsound.", RuntimeWarning, stacklevel=2
+        )
+    elif statistic < -3 * error - 1:
+        warnings.warn(
+            f"The larger model fits worse, by {-statistic / 2:.1f} in log-likelihood. Either the "
+            "models are not nested, or it is at a local maximum: refit it with start=smaller.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    statistic = max(statistic, 0.0)
+    return ChiSquareTest(statistic, df, float(special.chdtrc(df, statistic)), error)

@@ -1,0 +1,140 @@
+"""A fit as a table, in text and in HTML."""
+
+import html
+import itertools
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from nsgrid.estimation import Estimate, Parameter, Problem, term_key
+from nsgrid.kernels import PARAMETERS
+
+Row = tuple[str, ...]
+
+_TITLE = "nsgrid: maximum-likelihood fit"
+_MEAN_HEADER = ("Mean", "estimate", "std err", "[0.025", "0.975]", "z", "P>|z|")
+_KERNEL_HEADER = ("Covariance", "estimate", "std err", "[0.025", "0.975]", "")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Print it for text; a notebook shows it as HTML."""
+
+    _facts: list[tuple[str, str]]
+    #: Each table is a header and groups of rows.
+    _tables: list[tuple[Row, list[list[Row]]]]
+    _notes: list[str]
+
+    def __str__(self) -> str:
+        rows = [row for _, groups in self._tables for group in groups for row in group]
+        first = max([len(_KERNEL_HEADER[0]), *(len(row[0]) for row in rows)])
+        width = max(first + 4 * 11 + 17, 78)
+
+        def line(row: Row) -> str:
+            last = "".join(f"{cell:>{17 // (len(row) - 5)}}" for cell in row[5:])
+            cells = "".join(f" {cell:>10}" for cell in row[1:5])
+            return f"{row[0]:<{width - 61}}{cells}{last:>17}".rstrip()
+
+        half = (width - 4) // 2
+        facts = [
+            f"{name}:{value:>{max(half - len(name) - 1, len(value) + 1)}}"
+            for name, value in self._facts
+        ]
+        lines = [_TITLE.center(width).rstrip(), "=" * width]
+        lines += ["    ".join(facts[i : i + 2]) for i in range(0, len(facts), 2)]
+        for header, groups in self._tables:
+            lines += ["=" * width, line(header)]
+            for group in groups:
+                lines += ["-" * width, *map(line, group)]
+        lines.append("=" * width)
+        for i, note in enumerate(self._notes, 1):
+            lines += textwrap.wrap(f"[{i}] {note}", width, subsequent_indent="    ")
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def __contains__(self, text: str) -> bool:
+        return text in str(self)
+
+    def _repr_html_(self) -> str:
+        def row(cells: Row, tag: str = "td") -> str:
+            name, *rest = map(html.escape, cells)
+            others = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+            return f'<tr><th style="text-align:left">{name}</th>{others}</tr>'
+
+        parts = [f"<table><caption>{_TITLE}</caption>", *map(row, self._facts), "</table>"]
+        for header, groups in self._tables:
+            parts += ["<table><thead>", row(header, "th"), "</thead>"]
+            parts += [f"<tbody>{''.join(map(row, group))}</tbody>" for group in groups]
+            parts.append("</table>")
+        parts += ["<ol>", *(f"<li>{html.escape(note)}</li>" for note in self._notes), "</ol>"]
+        return "\n".join(parts)
+
+
+def _estimate_cells(p: Parameter) -> Row:
+    # A large value with a small error needs more digits, or its interval would look empty.
+    digits = int(np.clip(np.log10(abs(p.value) / p.std_error + 1) + 2, 4, 12)) if p.std_error else 4
+    low, high = (f"{end:.{digits}g}" for end in p.interval)
+    return f"{p.value:.{digits}g}", f"{p.std_error:.3g}" if p.status == "ok" else "-", low, high
+
+
+def _mean_rows(problem: Problem, estimate: Estimate) -> list[list[Row]]:
+    rows = []
+    for key in problem.regression.keys:
+        p = estimate.parameters[key]
+        z = p.value / p.std_error
+        rows.append((key, *_estimate_cells(p), f"{z:.3g}", f"{2 * special.ndtr(-abs(z)):.3f}"))
+    return [list(g) for _, g in itertools.groupby(rows, lambda row: row[0].partition(".")[0])]
+
+
+def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
+    groups = []
+    for process, kernel in enumerate(estimate.model):
+        terms = kernel.terms if kernel is not None else ()
+        for i, term in enumerate(terms):
+            owner, rows = term_key(process, i, len(terms)), []
+            for name in PARAMETERS:
+                key, value = f"{owner}.{name}", getattr(term, name, None)
+                if (p := estimate.parameters.get(key)) is not None:
+                    rows.append((key, *_estimate_cells(p), "" if p.status == "ok" else p.status))
+                elif value is not None and (
+                    name not in ("anisotropy", "angle") or getattr(term, "anisotropy", 1) != 1
+                ):
+                    rows.append((key, f"{value:.4g}", "", "", "", "held"))
+            groups.append(rows[:1] if getattr(term, "variance", 1) == term.nugget == 0 else rows)
+    return groups
+
+
+def summarise(
+    problem: Problem, estimate: Estimate, log_likelihood: float, error: float, bic: float
+) -> Summary:
+    layout = problem.layout
+    families = {type(t).__name__ for k in estimate.model if k is not None for t in k.terms}
+    facts = [
+        ("Grid", "{} x {}".format(*layout.grid.shape)),
+        ("Log-likelihood", f"{log_likelihood:.2f}"),
+        ("Observed pixels", f"{layout.n_observed:,}"),
+        ("Monte Carlo error", f"{error:.2f}"),
+        ("Regions" if layout.weights is None else "Weights", str(max(layout.n_local, 1))),
+        ("BIC", f"{bic:.1f}"),
+        ("Spacing (dy, dx)", "{:.4g}, {:.4g}".format(*layout.grid.spacing)),
+        ("Parameters", str(len(estimate.parameters))),
+        ("Kernels", ", ".join(sorted(families))),
+        ("Converged", "yes" if estimate.converged else "NO"),
+    ]
+    tables = [
+        (_MEAN_HEADER, _mean_rows(problem, estimate)),
+        (_KERNEL_HEADER, _kernel_rows(estimate)),
+    ]
+    notes = list(estimate.notes)
+    if any(p.status != "ok" for p in estimate.parameters.values()):
+        notes.append(
+            "A parameter at a bound, or that the data do not identify, has no standard error."
+        )
+    if layout.n_local > 1 and layout.weights is None:
+        sizes = np.bincount(layout.labels[layout.observed])
+        notes.append(f"Observed pixels by region: {'; '.join(f'{n:,}' for n in sizes)}.")
+    notes.append("Intervals include the probes' noise, and take the regions as given.")
+    return Summary(facts, [table for table in tables if table[1]], notes)

@@ -1,0 +1,29 @@
+"""Maximum likelihood by the stochastic score: objectives, solvers and standard errors."""
+
+from nsgrid.estimation._estimate import (
+    PROBE_DESIGNS,
+    SOLVERS,
+    Estimate,
+    Settings,
+    approximate,
+    estimate,
+)
+from nsgrid.estimation._parameters import term_key
+from nsgrid.estimation._problem import MEANS, Problem, Regression
+from nsgrid.estimation._selection import choose_shared
+from nsgrid.estimation._uncertainty import Parameter
+
+__all__ = [
+    "MEANS",
+    "PROBE_DESIGNS",
+    "SOLVERS",
+    "Estimate",
+    "Parameter",
+    "Problem",
+    "Regression",
+    "Settings",
+    "approximate",
+    "choose_shared",
+    "estimate",
+    "term_key",
+]

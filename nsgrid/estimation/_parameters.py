@@ -1,0 +1,209 @@
+"""The free covariance parameters as one vector: its bounds, and how a step moves it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsgrid._checks import Array
+from nsgrid.kernels import Parametric, add_terms
+from nsgrid.linalg import Layout, Model
+
+# For data of variance 1; ranges are in pixels, and in lengths of the grid's longer side.
+_VARIANCE_BOUNDS = 1e-10, 1e6
+_NUGGET_BOUNDS = 1e-9, 1e3
+_SMOOTHNESS_BOUNDS = 0.01, 6.0
+_ANISOTROPY_BOUNDS = 0.02, 50.0
+_SHORTEST_RANGE = 0.05
+_LONGEST_RANGE = 2.5
+
+# A step of length 1 changes a logarithm by 1, but that of a variance by this much: a variance has
+# to follow its range to the power of twice the smoothness.
+_VARIANCE_UNIT = 3.0
+_ANGLE_UNIT = 0.5
+
+
+class Slot(NamedTuple):
+    process: int
+    term: int
+    name: str
+
+
+def term_key(process: int, term: int = 0, n_terms: int = 1) -> str:
+    """Such as "shared", "local[2]", or "shared[1]" in a sum."""
+    owner = "shared" if process == 0 else f"local[{process - 1}]"
+    return f"{owner}[{term}]" if n_terms > 1 else owner
+
+
+def hold_confounded_nuggets(pattern: Model, layout: Layout) -> Model:
+    """Hold at 0 each free nugget that other free nuggets can stand in for exactly."""
+    free = [p for p, k in enumerate(pattern) if p and k is not None and "nugget" in k._unknowns()]
+    covered = bool(free) and len(free) == layout.n_local
+    if free and layout.weights is not None:
+        squares = np.array([layout.weight(p)[layout.observed] ** 2 for p in free])
+        gram = np.einsum("in,jn->ij", squares, squares)
+        shares = np.linalg.lstsq(gram, squares.sum(axis=1), rcond=None)[0]
+        covered = np.allclose(np.einsum("i,in->n", shares, squares), 1)
+
+    held = list(pattern)
+    for process, kernel in enumerate(pattern):
+        if kernel is not None:
+            terms = list(kernel.terms)
+            unknown = [i for i, term in enumerate(terms) if term.nugget is None]
+            for i in unknown[0 if process == 0 and covered else 1 :]:
+                terms[i] = terms[i]._replace(nugget=0.0)
+            held[process] = add_terms(terms)
+    return tuple(held)
+
+
+class Space:
+    """Nuggets and angles enter the vector as they are, the other parameters as logarithms.
+
+    A nugget's best value is often 0, which a logarithm would never reach.
+    """
+
+    def __init__(self, pattern: Model, layout: Layout) -> None:
+        self.pattern = pattern
+        self.layout = layout
+        self.names = [[t._free() for t in k.terms] if k is not None else [] for k in pattern]
+        self.slots = [
+            Slot(process, term, name)
+            for process, terms in enumerate(self.names)
+            for term, names in enumerate(terms)
+            for name in names
+        ]
+        self.index = {slot: i for i, slot in enumerate(self.slots)}
+        self.logged = ~(self.named("nugget") | self.named("angle"))
+        grid = layout.grid
+        steps = [abs(s) for s, n in zip(grid.spacing, grid.shape, strict=True) if n > 1]
+        self.pixel = min(steps, default=abs(grid.spacing[0]))
+        self.extent = max(abs(s) * n for s, n in zip(grid.spacing, grid.shape, strict=True))
+        #: The mean square of each process's weights, where they are not 0.
+        self.strengths = [1.0] * len(pattern)
+        if layout.observed_weights is not None:
+            self.strengths[1:] = [float(np.mean(w[w != 0] ** 2)) for w in layout.observed_weights]
+        limits = np.array([self._bounds(slot) for slot in self.slots]).reshape(-1, 2)
+        self.lower, self.upper = self.encode(limits[:, 0]), self.encode(limits[:, 1])
+
+    def named(self, name: str) -> np.ndarray:
+        return np.array([slot.name == name for slot in self.slots], bool)
+
+    def _bounds(self, slot: Slot) -> Array:
+        strength = self.strengths[slot.process]
+        return {
+            "variance": np.divide(_VARIANCE_BOUNDS, strength),
+            "nugget": np.divide(_NUGGET_BOUNDS, strength),
+            "range": np.array([_SHORTEST_RANGE * self.pixel, _LONGEST_RANGE * self.extent]),
+            "smoothness": np.array(_SMOOTHNESS_BOUNDS),
+            "anisotropy": np.array(_ANISOTROPY_BOUNDS),
+            "angle": np.array([-math.inf, math.inf]),
+        }[slot.name]
+
+    def key(self, slot: Slot) -> str:
+        return f"{term_key(slot.process, slot.term, len(self.names[slot.process]))}.{slot.name}"
+
+    def encode(self, values: Array) -> Array:
+        return np.log(np.maximum(values, 1e-300), out=np.array(values), where=self.logged)
+
+    def decode(self, x: Array) -> Array:
+        return np.exp(x, out=np.array(x), where=self.logged)
+
+    def slopes(self, x: Array) -> Array:
+        """The derivative of each value by its entry in the vector."""
+        return np.where(self.logged, self.decode(x), 1)
+
+    def clip(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper)
+
+    def fill(self, pattern: Model, values: Array) -> Model:
+        """`pattern`, which has the same gaps as this space's, with values in them."""
+        remaining = iter(values)
+        return tuple(
+            kernel
+            and add_terms(
+                [t._replace(**{n: next(remaining) for n in t._free()}) for t in kernel.terms]
+            )
+            for kernel in pattern
+        )
+
+    def model(self, x: Array) -> Model:
+        return self.fill(self.pattern, self.decode(x))
+
+    def _polar_terms(self) -> list[tuple[int, int, int]]:
+        """The indices of range, anisotropy and angle, in each term where all three are free."""
+        found = []
+        for slot in self.slots:
+            trio = [slot._replace(name=name) for name in ("range", "anisotropy", "angle")]
+            if slot.name == "range" and all(s in self.index for s in trio):
+                found.append((self.index[trio[0]], self.index[trio[1]], self.index[trio[2]]))
+        return found
+
+    def units(self, x: Array, information: Array) -> Array:
+        """For each entry, the change that counts as a step of length 1."""
+        units = np.where(self.named("variance"), _VARIANCE_UNIT, 1.0)
+        units[self.named("angle")] = _ANGLE_UNIT
+        for _, ratio, angle in self._polar_terms():
+            units[angle] = _ANGLE_UNIT / max(abs(x[ratio]), 1e-6)
+        # A nugget matters against the variance that a pixel's neighbours leave unexplained, which
+        # is about the inverse root of its information per pixel.
+        nuggets = self.named("nugget")
+        pixels = self.layout.n_observed / max(self.layout.n_local, 1)
+        units[nuggets] = np.sqrt(pixels / np.maximum(np.diag(information)[nuggets], 1e-6) / 8)
+        return units
+
+    def move(self, x: Array, step: Array) -> Array:
+        """x + step to first order, bent to follow the likelihood's known ridges."""
+        new = x + step
+        # Anisotropy and angle are polar coordinates: go straight in the plane that they span.
+        for length, ratio, angle in self._polar_terms():
+            outward, sideways = -new[ratio], -2 * x[ratio] * step[angle]
+            radius = math.hypot(outward, sideways)
+            new[length] += (radius - outward) / 2
+            new[ratio] = -radius
+            new[angle] = x[angle] + math.atan2(sideways, outward) / 2
+        return self.clip(self.clip(new) + self._variance_bend(x, step))
+
+    def _variance_bend(self, x: Array, step: Array) -> Array:
+        """What keeps each term's log spectrum, where the data see it, linear along the step."""
+        tiny = 1e-4
+        here, near, far = (self._log_spectra(x + t * step) for t in (0, tiny, 1))
+        shared = sum(np.exp(f) for (p, _), f in here.items() if p == 0)
+        totals: list[Any] = [
+            shared + sum(np.exp(f) for (p, _), f in here.items() if p == process > 0)
+            for process in range(len(self.pattern))
+        ]
+        model = self.model(x)
+        nuggets = [
+            k._total_nugget() * s if k else 0 for k, s in zip(model, self.strengths, strict=True)
+        ]
+        totals = [t + nuggets[0] + (p > 0) * nuggets[p] for p, t in enumerate(totals)]
+        bend = np.zeros(len(x))
+        for (process, term), log_f in here.items():
+            if (i := self.index.get(Slot(process, term, "variance"))) is not None:
+                seen = [totals[process]] if process or len(totals) == 1 else totals[1:]
+                weights = sum((np.exp(log_f) / t) ** 2 for t in seen) * self._frequencies() ** 2
+                linear = log_f + (near[process, term] - log_f) / tiny
+                bend[i] = np.average(linear - far[process, term], weights=weights + 1e-300)
+        return bend
+
+    def _frequencies(self) -> Array:
+        return np.geomspace(min(2 * self.pixel / self.extent, 1), 2.5, 24)
+
+    def _log_spectra(self, x: Array) -> dict[tuple[int, int], Array]:
+        """Rough isotropic spectra of each term's correlated part, at `_frequencies`."""
+        squared, spectra = self._frequencies() ** 2, {}
+        values = dict(zip(self.slots, self.decode(x), strict=True))
+        cell = abs(math.prod(self.layout.grid.spacing))
+        for process, kernel in enumerate(self.pattern):
+            for i, term in enumerate(kernel.terms if kernel else ()):
+                if isinstance(term, Parametric):
+                    variance, length, nu, ratio = (
+                        values.get(Slot(process, i, name), getattr(term, name))
+                        for name in ("variance", "range", "smoothness", "anisotropy")
+                    )
+                    area = length**2 * ratio / cell
+                    mean = -math.expm1(-nu * math.log1p(8 * area)) / (8 * area * nu)
+                    mean += 1 / math.prod(self.layout.grid.torus) / (1 + 1 / area) ** 2 / 2
+                    level = math.log(max(variance * self.strengths[process], 1e-100) / mean)
+                    spectra[process, i] = level - (1 + nu) * np.log1p(area * squared)
+        return spectra

@@ -1,0 +1,179 @@
+"""The data of a fit, and its mean, in units that make the result independent of the user's."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsgrid._checks import Array
+from nsgrid._native import core
+from nsgrid.linalg import Layout, Model
+
+MEANS = ("regional", "global", "zero")
+
+# Columns whose correlation matrix has an eigenvalue below this are collinear.
+_COLLINEAR = 1e-11
+# Variation below this share of the values' size is rounding error.
+_ROUNDING = 1e-14
+_EXTREME_SCALE = 1e140
+
+
+class Regression:
+    """The mean's design X: for each group of pixels, an intercept and then each covariate.
+
+    The covariates are centred and scaled within each group. `to_user @ coefficients` undoes that.
+    """
+
+    def __init__(self, layout: Layout, covariates: Mapping[str, Array], mean: str) -> None:
+        self.layout = layout
+        self.covariates = dict(covariates)
+        self.mean = mean
+        self.n_groups = {"regional": max(layout.n_local, 1), "global": 1, "zero": 0}[mean]
+        self.width = 1 + len(covariates)
+        self.size = self.n_groups * self.width
+        self._centres = np.zeros((self.n_groups, self.width))
+        self._scales = np.ones((self.n_groups, self.width))
+        self.to_user = np.zeros((self.size, self.size))
+        for group in range(self.n_groups):
+            inside = self._inside(group) & layout.observed
+            for j, (name, grid) in enumerate(self.covariates.items(), 1):
+                values = grid[inside]
+                self._centres[group, j] = centre = values.mean()
+                self._scales[group, j] = scale = np.abs(values - centre).max()
+                if scale <= _ROUNDING * abs(centre):
+                    raise ValueError(
+                        f"The covariate {name!r} is constant{self._where(group)}, so it is "
+                        f"collinear with the intercept. {self._remedy('it')}"
+                    )
+            block = np.diag(1 / self._scales[group])
+            block[0] -= self._centres[group] / self._scales[group]
+            self.to_user[self._columns(group), self._columns(group)] = block
+
+    def _inside(self, group: int) -> np.ndarray:
+        return self.layout.weight(1 + group if self.n_groups > 1 else 0)
+
+    def _columns(self, group: int) -> slice:
+        return slice(group * self.width, (group + 1) * self.width)
+
+    def _where(self, group: int) -> str:
+        return f" in region {group}" if self.n_groups > 1 else ""
+
+    def _remedy(self, what: str) -> str:
+        return f"Leave {what} out" + (', or use mean="global".' if self.n_groups > 1 else ".")
+
+    @property
+    def keys(self) -> list[str]:
+        regional = self.mean == "regional"
+        return [
+            f"mean[{group}].{name}" if regional else f"mean.{name}"
+            for group in range(self.n_groups)
+            for name in ("intercept", *self.covariates)
+        ]
+
+    def _standardised(self, group: int, j: int, inside: np.ndarray) -> Array:
+        if j == 0:
+            return np.ones(np.count_nonzero(inside))
+        grid = list(self.covariates.values())[j - 1]
+        return (grid[inside] - self._centres[group, j]) / self._scales[group, j]
+
+    def column(self, index: int, *, gaps: bool = False) -> Array:
+        """A column as a field or, with `gaps`, as a flat grid that is NaN where a covariate is."""
+        group, j = divmod(index, self.width)
+        inside = self._inside(group) if gaps else self._inside(group) & self.layout.observed
+        out = np.zeros(self.layout.grid.shape)
+        out[inside] = self._standardised(group, j, inside)
+        return out.ravel()
+
+    def fields(self, indices: Iterable[int]) -> Array:
+        return np.array([self.column(i) for i in indices]).reshape(-1, self.layout.grid.size)
+
+    def surface(self, coefficients: Array) -> Array:
+        """Xβ on the whole grid, NaN where a covariate is."""
+        if not self.size:
+            return np.zeros(self.layout.grid.shape)
+        groups = self.layout.regions if self.n_groups > 1 else np.zeros(self.layout.grid.shape, int)
+        slopes = coefficients.reshape(self.n_groups, self.width) / self._scales
+        out = slopes[groups, 0]
+        for j, grid in enumerate(self.covariates.values(), 1):
+            out += slopes[groups, j] * (grid - self._centres[groups, j])
+        return out
+
+    def least_squares(self, y: Array) -> Array:
+        coefficients = np.zeros(self.size)
+        for group in range(self.n_groups):
+            inside = self._inside(group) & self.layout.observed
+            design = np.array([self._standardised(group, j, inside) for j in range(self.width)])
+            products = np.einsum("in,jn->ij", design, design)
+            norms = np.sqrt(np.diag(products))
+            values, vectors = np.linalg.eigh(products / np.outer(norms, norms))
+            if values[0] < _COLLINEAR:
+                involved = np.abs(vectors[1:, 0]) > 1e-4
+                names = [name for name, x in zip(self.covariates, involved, strict=True) if x]
+                raise ValueError(
+                    f"The covariates {names} are collinear{self._where(group)}, so their slopes "
+                    f"cannot be told apart. {self._remedy('one')}"
+                )
+            values = y[inside]
+            centre = values.mean()
+            solution = np.linalg.solve(products, np.einsum("in,n->i", design, values - centre))
+            solution[0] += centre
+            coefficients[self._columns(group)] = solution
+        return coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """y = X·`offset` + `scale`·`response`, where the field `response` has mean square 1."""
+
+    y: Array
+    regression: Regression
+    offset: Array
+    scale: float
+
+    @classmethod
+    def of(cls, y: Array, regression: Regression, *, needs_variation: bool = True) -> "Problem":
+        observed = regression.layout.observed
+        offset = regression.least_squares(y)
+        residuals = (y - regression.surface(offset))[observed]
+        largest, size = np.abs(residuals).max(), np.abs(y[observed]).max()
+        if needs_variation and (largest <= _ROUNDING * size or np.ptp(y[observed]) == 0):
+            raise ValueError(
+                "y is constant, or is explained exactly by its regions and covariates, but a "
+                "covariance can only be estimated from values that vary. Check the input."
+            )
+        if not needs_variation:
+            return cls(y, regression, offset, 1.0)
+        scale = float(largest * np.sqrt(np.mean((residuals / largest) ** 2)))
+        if not 1 / _EXTREME_SCALE < scale < _EXTREME_SCALE:
+            raise ValueError(
+                f"y varies by about {scale:.1e}, so its variance is beyond what floats can hold. "
+                "Change its units."
+            )
+        return cls(y, regression, offset, scale)
+
+    @property
+    def layout(self) -> Layout:
+        return self.regression.layout
+
+    def response(self, coefficients: Array | None = None) -> Array:
+        """The standardised field, less X times standardised `coefficients`."""
+        total = self.offset if coefficients is None else self.offset + self.scale * coefficients
+        residuals = (self.y - self.regression.surface(total)) / self.scale
+        return np.where(self.layout.observed, residuals, 0).ravel()
+
+    @functools.cached_property
+    def panels(self) -> Array:
+        """The response and then the design's columns, as `to_panels` lays them out."""
+        count = 1 + self.regression.size
+        panels = np.zeros((-(-count // core.LANES), self.layout.grid.size, core.LANES))
+        for i in range(count):
+            column = self.regression.column(i - 1) if i else self.response()
+            panels[i // core.LANES, :, i % core.LANES] = column
+        return panels
+
+    def release_memory(self) -> None:
+        vars(self).pop("panels", None)
+
+    def standardise(self, model: Model) -> Model:
+        return tuple(None if k is None else k._times(self.scale**-2) for k in model)

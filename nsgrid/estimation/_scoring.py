@@ -1,0 +1,177 @@
+"""Fisher scoring in a trust region, with bounds and a secant correction to the information."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from nsgrid._checks import Array
+from nsgrid._progress import Report, silent
+from nsgrid.estimation._objectives import Evaluation
+from nsgrid.estimation._parameters import Space
+from nsgrid.linalg import ConvergenceError
+
+Objective: TypeAlias = Callable[[Array], Evaluation]
+#: A step, and the part of the score's change over it that the information does not account for.
+Secant: TypeAlias = tuple[Array, Array]
+
+_SECANTS_KEPT = 4
+_LONGEST_SECANT = 0.6
+_LARGEST_RADIUS = 1.5
+_SMALLEST_RADIUS = 1e-4
+# Where no step can be confirmed any more, a predicted gain this small still counts as converged.
+_STALLED_GAIN = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    best: Evaluation
+    converged: bool
+    #: What the last quadratic model promised within a step of length 1.
+    remaining_gain: float
+    evaluations: int
+    secants: list[Secant] = field(default_factory=list)
+
+
+def maximise(
+    objective: Objective,
+    space: Space,
+    start: Evaluation,
+    *,
+    tolerance: float,
+    most_evaluations: int,
+    secants: list[Secant] | None = None,
+    report: Report = silent,
+) -> Maximum:
+    """Climb until less than `tolerance` is left to gain. A failed solve only shortens the step."""
+    current, secants = start, list(secants or [])
+    radius, first_gain, evaluations, done = 1.0, 0.0, 0, 0.0
+    while True:
+        units = space.units(current.x, current.information)
+        model = QuadraticModel(space, current, units, _corrected(current.information, secants))
+        remaining = model.step(1)[1]
+        stalled = radius < _SMALLEST_RADIUS
+        if remaining < tolerance or stalled or evaluations >= most_evaluations:
+            converged = remaining < max(tolerance, stalled * _STALLED_GAIN)
+            return Maximum(current, converged, remaining, evaluations, secants)
+        first_gain = max(first_gain, 2 * remaining)
+        done = max(done, math.log(first_gain / remaining) / math.log(first_gain / tolerance))
+        report("Fitting", done)
+
+        step, promised = model.step(radius)
+        length = float(np.abs(step / units).max())
+        evaluations += 1
+        try:
+            trial = objective(space.move(current.x, step))
+        except ConvergenceError:
+            radius = length / 4
+            continue
+        gain = _gain(current, trial)
+        if math.isnan(gain):
+            radius = length / 4
+            continue
+
+        moved = trial.x - current.x
+        if np.abs(moved / units).max() < _LONGEST_SECANT:
+            expected = (current.information + trial.information) @ moved / 2
+            secants = [
+                *secants[1 - _SECANTS_KEPT :],
+                (moved, current.score - trial.score - expected),
+            ]
+        elif gain > 0:
+            secants = []
+        if gain > 0:
+            current = trial
+        if gain < 0.25 * promised:
+            radius = length * (0.5 if gain > 0 else 0.3)
+        elif gain > 0.6 * promised:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+
+
+def _gain(current: Evaluation, trial: Evaluation) -> float:
+    """The rise in log-likelihood; where that is lost in its noise, the score's line integral."""
+    if not (np.isfinite(trial.score).all() and np.isfinite(trial.information).all()):
+        return math.nan
+    gain = trial.log_likelihood - current.log_likelihood
+    if not len(trial.logdets):
+        return gain
+    differences = (trial.logdets - current.logdets) / 2
+    error = differences.std(ddof=1) / math.sqrt(len(differences)) if len(differences) > 1 else 0.1
+    integral = float((current.score + trial.score) @ (trial.x - current.x)) / 2
+    slack = 2 * error + 0.02
+    return min(max(integral, gain - slack), gain + slack)
+
+
+def _corrected(information: Array, secants: list[Secant]) -> Array:
+    """Damped BFGS updates. Where the model is wrong for the data, curvature is not information."""
+    curvature = information
+    for moved, surplus in secants:
+        implied, seen = curvature @ moved, information @ moved + surplus
+        before, after = moved @ implied, moved @ seen
+        if before < 1e-12:
+            continue
+        if after < 0.2 * before:
+            seen = implied + 0.8 * before / (before - after) * (seen - implied)
+        curvature = (
+            curvature + np.outer(seen, seen) / (moved @ seen) - np.outer(implied, implied) / before
+        )
+    return curvature
+
+
+class QuadraticModel:
+    def __init__(self, space: Space, at: Evaluation, units: Array, curvature: Array) -> None:
+        self._units = units
+        self._score = at.score * units
+        self._curvature = curvature * np.outer(units, units)
+        self._lower, self._upper = (space.lower - at.x) / units, (space.upper - at.x) / units
+        self._steps: dict[float, tuple[Array, float]] = {}
+
+    def step(self, radius: float) -> tuple[Array, float]:
+        """The least damped step whose entries are within the radius, and the gain it promises."""
+        if radius not in self._steps:
+            step = self._search(radius)
+            gain = float(self._score @ step - step @ self._curvature @ step / 2)
+            self._steps[radius] = step * self._units, gain
+        return self._steps[radius]
+
+    def _search(self, radius: float) -> Array:
+        low = 1e-3 + 1e-13 * float(np.diag(self._curvature).max(initial=0))
+        step = self._damped(low)
+        if np.abs(step).max(initial=0) <= radius:
+            return step
+        high = max(low, float(np.linalg.norm(self._score)) / radius)
+        step = self._damped(high)
+        while high > 1.3 * low:
+            middle = math.sqrt(low * high)
+            candidate = self._damped(middle)
+            if np.abs(candidate).max() <= radius:
+                high, step = middle, candidate
+            else:
+                low = middle
+        return step
+
+    def _damped(self, damping: float) -> Array:
+        """Maximise the damped model within the bounds, by an active-set method."""
+        matrix = self._curvature + damping * np.eye(len(self._score))
+        lower, upper = self._lower, self._upper
+        step = np.zeros(len(self._score))
+        held = ((lower >= 0) & (self._score <= 0)) | ((upper <= 0) & (self._score >= 0))
+        for _ in range(4 * len(step)):
+            direction, free = np.zeros(len(step)), ~held
+            slope = self._score - matrix @ step
+            direction[free] = np.linalg.solve(matrix[free][:, free], slope[free])
+            limit = np.where(direction > 0, upper, lower)
+            room = np.divide(limit - step, direction, out=np.ones(len(step)), where=direction != 0)
+            if room[blocked := room.argmin()] < 1:
+                step += room[blocked] * direction
+                step[blocked], held[blocked] = limit[blocked], True
+                continue
+            step += direction
+            slope = self._score - matrix @ step
+            pull = held * np.where(step <= lower, slope, -slope)
+            if pull.max() <= 1e-9:
+                break
+            held[pull.argmax()] = False
+        return step

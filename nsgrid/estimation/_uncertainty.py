@@ -1,0 +1,121 @@
+"""Standard errors, intervals, and remarks on what the data leave undecided."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from nsgrid._checks import Array
+from nsgrid.estimation._objectives import Evaluation
+from nsgrid.estimation._parameters import Space, term_key
+from nsgrid.kernels import QuasiMatern
+from nsgrid.linalg import Model
+
+_Z = float(special.ndtri(0.975))
+# A logarithm with a larger standard error has an interval wider than a factor of 350, and an angle
+# one that holds every direction.
+_VAGUE_LOGARITHM = 1.5
+_VAGUE_ANGLE = math.pi / 2 / _Z
+# Keeps the information invertible, as if each parameter were known to within this many steps.
+_PRIOR_WIDTH = 30.0
+_WRAPPED_CORRELATION = 0.1
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An estimate. Unless `status` is "ok", `std_error` is infinite and `interval` is open."""
+
+    value: float
+    std_error: float
+    #: With 95% confidence, given the regions.
+    interval: tuple[float, float]
+    #: "ok", "lower bound", "upper bound" or "unidentified".
+    status: str = "ok"
+
+    @classmethod
+    def normal(cls, value: float, std_error: float) -> "Parameter":
+        value, std_error = float(value), float(std_error)
+        return cls(value, std_error, (value - _Z * std_error, value + _Z * std_error))
+
+
+def vector_covariance(space: Space, at: Evaluation) -> Array:
+    """I⁻¹(I + S/N)I⁻¹, with S the covariance of the N probes' scores."""
+    units = space.units(at.x, at.information)
+    values, vectors = np.linalg.eigh(at.information * np.outer(units, units))
+    inverse = (vectors / (np.maximum(values, 0) + _PRIOR_WIDTH**-2)) @ vectors.T
+    inverse *= np.outer(units, units)
+    count = len(at.probe_scores)
+    if count == 1:
+        # One probe shows no spread. Allow as much noise as a probe drawn from the model has.
+        return 2 * inverse
+    errors = (at.probe_scores - at.score) @ inverse
+    return inverse + errors.T @ errors / max(count * (count - 1), 1)
+
+
+def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, Parameter]:
+    """`errors` are of the logarithm where the space takes one, else in the values' own units."""
+    parameters = {}
+    for i, slot in enumerate(space.slots):
+        value, error, status = float(values[i]), float(errors[i]), "ok"
+        low, high = value - _Z * error, value + _Z * error
+        if space.logged[i]:
+            vague = error > _VAGUE_LOGARITHM
+            low, high = (
+                (0, math.inf) if vague else (value * math.exp(s * _Z * error) for s in (-1, 1))
+            )
+            error *= value
+        elif slot.name == "angle":
+            vague = error > _VAGUE_ANGLE
+            low, high = (-math.inf, math.inf) if vague else (low, high)
+        else:
+            vague, low = False, max(low, 0)
+        if x[i] <= space.lower[i] + 1e-9 * abs(space.lower[i]):
+            status, low = "lower bound", 0
+        elif x[i] >= space.upper[i] - 1e-9 * abs(space.upper[i]):
+            status, high = "upper bound", math.inf
+        elif vague:
+            status = "unidentified"
+        error = error if status == "ok" else math.inf
+        parameters[space.key(slot)] = Parameter(value, error, (float(low), float(high)), status)
+    return parameters
+
+
+def remarks(space: Space, at: Evaluation, covariance: Array, model: Model) -> list[str]:
+    """Sentences on vanishing variances, ridges and ranges that wrap around."""
+    notes = []
+    variances = np.flatnonzero(space.named("variance"))
+    keys = [space.key(slot) for slot in space.slots]
+    vanishing = [i for i in variances if at.information[i, i] < 0.05]
+    if vanishing:
+        notes.append(
+            f"Next to nothing, so that the rest of the same kernel means little: "
+            f"{', '.join(keys[i] for i in vanishing)}."
+        )
+
+    spread = np.sqrt(np.diag(covariance))
+    owners = np.array([slot.process for slot in space.slots])
+    ridges = np.abs(covariance / np.outer(spread, spread))[owners == 0].max(axis=0, initial=0) > 0.9
+    if traded := sorted(set(owners[ridges]) - {0}):
+        notes.append(
+            f"The shared process trades off against {', '.join(map(term_key, traded))}: "
+            "their sum is better known than either part."
+        )
+
+    grid, wrapped = space.layout.grid, []
+    for process, kernel in enumerate(model):
+        box = space.layout.boxes[process]
+        for term in kernel.terms if kernel is not None and box is not None else ():
+            if isinstance(term, QuasiMatern) and box is not None and term.variance:
+                lags = term._replace(variance=1, nugget=0)._lags(grid, box.shape)
+                ends = lags.at(np.array([box.rows - 1, 0]), np.array([0, box.columns - 1]))[0]
+                wraps = [2 * (n - 1) > m for n, m in zip(box.shape, grid.torus, strict=True)]
+                if (ends * wraps).max() > _WRAPPED_CORRELATION:
+                    wrapped.append(term_key(process))
+    if wrapped:
+        notes.append(
+            f"The range of {', '.join(dict.fromkeys(wrapped))} is long against the padding, so the "
+            "model ties opposite edges of the grid together. Raise `embedding` (to 2, say), use "
+            "Matern, or add a trend as covariates."
+        )
+    return notes
