@@ -287,7 +287,7 @@ def _pose(
             "Pass a larger image."
         )
     if mean == "regional":
-        sizes = np.bincount(layout.labels[layout.observed])
+        sizes = layout.region_sizes()
         if sizes.min() < width:
             raise ValueError(
                 f"Region {sizes.argmin()} has {sizes.min()} observed pixels, but its regression "

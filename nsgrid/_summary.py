@@ -134,7 +134,7 @@ def summarise(
             "A parameter at a bound, or that the data do not identify, has no standard error."
         )
     if layout.n_local > 1 and layout.weights is None:
-        sizes = np.bincount(layout.labels[layout.observed])
+        sizes = layout.region_sizes()
         notes.append(f"Observed pixels by region: {'; '.join(f'{n:,}' for n in sizes)}.")
     notes.append("Intervals include the probes' noise, and take the regions as given.")
     return Summary(facts, [table for table in tables if table[1]], notes)

@@ -26,7 +26,11 @@ _STENCIL_COST = 100
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """At the vector `x` of a `Space`, for the standardised problem."""
+    """At the vector `x` of a `Space`, for the standardised problem.
+
+    An objective called with `held` coefficients takes the log-likelihood and the score at those.
+    `coefficients` are the best ones all the same.
+    """
 
     x: Array
     log_likelihood: float
@@ -44,7 +48,7 @@ def _log_likelihood(n: float, logdet: float, quadratic: float) -> float:
 
 
 def _solve_normal(information: Array, gradient: Array) -> Array:
-    norms = np.sqrt(np.abs(np.diag(information))) + 1e-300
+    norms = np.sqrt(np.abs(np.diag(information))) + 1e-150
     scaled = information / np.outer(norms, norms)
     if not np.isfinite(scaled).all():
         raise ConvergenceError("The covariance is singular to working precision. Add a nugget.")
@@ -79,7 +83,7 @@ class VecchiaObjective:
         #: About how many times the sample's noise is that of all the data.
         self.thinning = float((stencils.weights**2 * stencils.counts).sum()) / self._count
 
-    def __call__(self, x: Array) -> Evaluation:
+    def __call__(self, x: Array, held: Array | None = None) -> Evaluation:
         layout, space, panels = self._problem.layout, self._space, self._problem.panels
         size = self._problem.regression.size
         system = System(layout, space.model(x), space.names, self._stencils)
@@ -87,7 +91,7 @@ class VecchiaObjective:
         products = core.gram(white, white, layout.threads)
         coefficients = _solve_normal(products[1:, 1:], products[0, 1:])
         mix = np.zeros(len(panels) * core.LANES)
-        mix[: 1 + size] = 1, *-coefficients
+        mix[: 1 + size] = 1, *-(coefficients if held is None else held)
         quadratic = (np.einsum("i,in->n", mix[: 1 + size], white) ** 2).sum()
         residual = np.einsum("pnl,pl->n", panels, mix.reshape(-1, core.LANES))
         information, scores = system.factor_score(residual[None, :, None])
@@ -120,10 +124,12 @@ def fit_mean(
     tolerance: float,
     preconditioner: str = "vecchia",
     memory: dict[int, Array] | None = None,
+    hold: bool = False,
 ) -> MeanFit:
     """Generalised least squares. Solving about the coefficients `near` keeps errors second-order.
 
-    `memory` keeps the solutions, as the next call's first guesses.
+    `memory` keeps the solutions, as the next call's first guesses. With `hold`, the residual is
+    the one about `near`.
     """
     regression, threads = problem.regression, problem.layout.threads
     response = problem.response(near)[None]
@@ -151,8 +157,10 @@ def fit_mean(
     information = (products[:, 1:] + products[:, 1:].T) / 2
     gradient = products[:, 0] + core.gram(solved_design, leftover, threads)[:, 0]
     change = _solve_normal(information, gradient)
-    quadratic = core.gram(weights, response + leftover, threads)[0, 0] - gradient @ change
-    weights = weights - np.einsum("i,in->n", change, solved_design)
+    quadratic = core.gram(weights, response + leftover, threads)[0, 0]
+    if not hold:
+        quadratic -= gradient @ change
+        weights = weights - np.einsum("i,in->n", change, solved_design)
     return MeanFit(near + change, information, weights, quadratic)
 
 
@@ -204,12 +212,13 @@ class ExactObjective:
         self._preconditioner = preconditioner
         self._raw = raw
 
-    def __call__(self, x: Array) -> Evaluation:
+    def __call__(self, x: Array, held: Array | None = None) -> Evaluation:
         layout, space, count = self._problem.layout, self._space, len(self._signs)
         system = System(layout, space.model(x), space.names)
         # With nothing else to estimate, the mean is the whole answer and deserves more digits.
         tolerance = likelihood_tolerance(layout) * (1 if len(x) else 1e-2)
-        mean = fit_mean(self._problem, system, self._coefficients, tolerance, self._preconditioner)
+        near, hold = (self._coefficients, False) if held is None else (held, True)
+        mean = fit_mean(self._problem, system, near, tolerance, self._preconditioner, hold=hold)
         data_term = system.bilinear(mean.weights, mean.weights)
 
         panels = colour(system, self._signs)

@@ -23,32 +23,44 @@ class Regression:
     """The mean's design X: for each group of pixels, an intercept and then each covariate.
 
     The covariates are centred and scaled within each group. `to_user @ coefficients` undoes that.
+    `scaling` gives the centres and scales `[group, column]`, in place of those of these pixels.
     """
 
-    def __init__(self, layout: Layout, covariates: Mapping[str, Array], mean: str) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        covariates: Mapping[str, Array],
+        mean: str,
+        scaling: tuple[Array, Array] | None = None,
+    ) -> None:
         self.layout = layout
         self.covariates = dict(covariates)
         self.mean = mean
         self.n_groups = {"regional": max(layout.n_local, 1), "global": 1, "zero": 0}[mean]
         self.width = 1 + len(covariates)
         self.size = self.n_groups * self.width
-        self._centres = np.zeros((self.n_groups, self.width))
-        self._scales = np.ones((self.n_groups, self.width))
+        self._centres, self._scales = scaling or self._measure()
         self.to_user = np.zeros((self.size, self.size))
         for group in range(self.n_groups):
-            inside = self._inside(group) & layout.observed
+            block = np.diag(1 / self._scales[group])
+            block[0] -= self._centres[group] / self._scales[group]
+            self.to_user[self._columns(group), self._columns(group)] = block
+
+    def _measure(self) -> tuple[Array, Array]:
+        shape = self.n_groups, self.width
+        centres, scales = np.zeros(shape), np.ones(shape)
+        for group in range(self.n_groups):
+            inside = self._inside(group) & self.layout.observed
             for j, (name, grid) in enumerate(self.covariates.items(), 1):
                 values = grid[inside]
-                self._centres[group, j] = centre = values.mean()
-                self._scales[group, j] = scale = np.abs(values - centre).max()
+                centres[group, j] = centre = values.mean()
+                scales[group, j] = scale = np.abs(values - centre).max()
                 if scale <= _ROUNDING * abs(centre):
                     raise ValueError(
                         f"The covariate {name!r} is constant{self._where(group)}, so it is "
                         f"collinear with the intercept. {self._remedy('it')}"
                     )
-            block = np.diag(1 / self._scales[group])
-            block[0] -= self._centres[group] / self._scales[group]
-            self.to_user[self._columns(group), self._columns(group)] = block
+        return centres, scales
 
     def _inside(self, group: int) -> np.ndarray:
         return self.layout.weight(1 + group if self.n_groups > 1 else 0)

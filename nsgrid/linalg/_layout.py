@@ -113,6 +113,10 @@ class Layout:
             kinds = np.ascontiguousarray(np.where(self.observed, numbers, -1), np.int32)
         return Stencils.find(kinds, self.grid.spacing, self.threads)
 
+    def region_sizes(self) -> NDArray[np.intp]:
+        """The number of observed pixels in each region."""
+        return np.bincount(self.labels[self.observed])
+
     def weight(self, process: int) -> Array | Mask:
         """A process's weight on every pixel, gaps too."""
         if process == 0:
