@@ -1,6 +1,7 @@
 /* One masked convolution, W C W, limited to the box that holds the mask.
  *
- * Only the box's rows are transformed. Each column then goes forward, through the spectrum and
+ * Only the box's rows are transformed, two to a complex line, since FFTW's complex transforms are
+ * better vectorised than its real ones. Each column then goes forward, through the spectrum and
  * back while it is in cache, and only the box's rows come back. */
 #ifndef NSG_CONVOLUTION_H
 #define NSG_CONVOLUTION_H
@@ -9,16 +10,17 @@
 
 #include "threads.h"
 
-/* A one-dimensional, out-of-place FFTW plan and the function that runs it on new arrays. */
+/* Out-of-place FFTW plans for two complex lines, and the function that runs them on new arrays. */
 typedef struct {
     void (*execute)(void *plan, void *in, void *out);
-    void *plan;
-} nsg_plan;
+    void *forward, *backward;
+    bool interleaved; /* the lines alternate point by point, or else follow each other */
+} nsg_plans;
 
 #define NSG_EVERY_LABEL (-1)
 
 typedef struct {
-    nsg_plan row_forward, row_backward, column_forward, column_backward;
+    nsg_plans along_rows, along_columns;
     size_t top, left, rows, columns; /* the box */
     size_t m1, m2;                   /* its embedding */
     size_t stride;                   /* the grid's columns */

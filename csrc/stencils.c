@@ -151,6 +151,22 @@ nsg_status nsg_list_stencils(nsg_context *context, const nsg_search *search, con
     return nsg_parallel(context, nsg_ceil_div(n_stencils, CHUNK), list_task, &j);
 }
 
+NSG_HOT static void repitch(const nsg_stencils *stencils, int32_t extra, int32_t *restrict out)
+{
+    const double per_column = 1 / (double)stencils->columns;
+    for (size_t s = 0; s < stencils->n_stencils; s++, out += NSG_STENCIL_STRIDE) {
+        const int32_t anchor = stencils->anchors[s], row = anchor / (int32_t)stencils->columns;
+        const int32_t *offsets = stencils->offsets + s * NSG_STENCIL_STRIDE;
+        for (size_t a = 0; a < NSG_STENCIL_STRIDE; a++)
+            out[a] = offsets[a] + extra * ((int32_t)((anchor + offsets[a] + 0.5) * per_column) - row);
+    }
+}
+
+void nsg_repitch_offsets(const nsg_stencils *stencils, size_t pitch, int32_t *offsets)
+{
+    repitch(stencils, (int32_t)(pitch - stencils->columns), offsets);
+}
+
 void nsg_list_members(const nsg_stencils *stencils, int32_t *starts, int32_t *members)
 {
     memset(starts, 0, (stencils->n_stencils + 1) * sizeof(int32_t));

@@ -42,6 +42,9 @@ nsg_status nsg_group_stencils(nsg_context *context, const nsg_search *search, co
 nsg_status nsg_list_stencils(nsg_context *context, const nsg_search *search, const int32_t *anchors,
                              size_t n_stencils, int32_t *offsets, int32_t *reach, uint8_t *used);
 
+/* The offsets in a grid that has `pitch` cells to a row. */
+void nsg_repitch_offsets(const nsg_stencils *stencils, size_t pitch, int32_t *offsets);
+
 /* Sort `pixels` by stencil: stencil s has members[starts[s]] up to members[starts[s + 1]]. */
 void nsg_list_members(const nsg_stencils *stencils, int32_t *starts, int32_t *members);
 

@@ -17,7 +17,9 @@ typedef struct {
 
 size_t nsg_vecchia_scratch(const nsg_vecchia *factor, size_t count)
 {
-    return count > 1 ? 2 * NSG_LANES * nsg_padded(factor->stencils.n_cells) : 0;
+    const size_t rows = factor->stencils.n_cells / factor->stencils.columns;
+    /* The gap between the two copies keeps loads from one off the stores to the other. */
+    return 2 * ((count > 1 ? NSG_LANES : 1) * nsg_ceil_div(rows * factor->pitch, 512) * 512 + 264);
 }
 
 /* Column i of U. */
@@ -46,9 +48,10 @@ _Static_assert(NSG_NEIGHBOURS % 3 == 0, "NEIGHBOUR_SUM takes three at a time");
 /* to += u (u . from), for the columns of U from `begin` to `end`. */
 #define ADD_OUTER_PRODUCTS(type)                                       \
     for (size_t i = begin; i < end; i++) {                             \
-        const int32_t *offsets;                                        \
-        const double *u;                                               \
-        const int32_t pixel = column(f, i, &offsets, &u);              \
+        const size_t start = (size_t)f->stencils.stencil_of[i] * NSG_STENCIL_STRIDE; \
+        const int32_t *offsets = f->pitched_offsets + start;           \
+        const double *u = f->coefficients + start;                     \
+        const int32_t pixel = f->pitched_pixels[i];                    \
         const type *x = (const type *)j->from + pixel;                 \
         type *to = (type *)j->to + pixel, residual;                    \
         NEIGHBOUR_SUM(type, residual, x, offsets, u);                  \
@@ -71,32 +74,46 @@ NSG_HOT static void band_task(void *arg, size_t task, size_t worker)
     }
 }
 
-/* Clear the output and, for several grids, interleave them so that one pass serves all. */
-NSG_HOT static void prepare_task(void *arg, size_t task, size_t worker)
+static size_t rows_per_task(const nsg_vecchia *f) { return nsg_ceil_div(CHUNK, f->pitch); }
+
+/* Copy the grids in, interleaved so that one pass serves all, and clear the result. */
+NSG_HOT static void copy_in_task(void *arg, size_t task, size_t worker)
 {
     (void)worker;
     const job *j = arg;
-    const size_t begin = task * CHUNK, end = nsg_min(j->factor->stencils.n_cells, begin + CHUNK);
+    const size_t n = j->factor->stencils.columns, pitch = j->factor->pitch;
     const size_t lanes = j->count > 1 ? NSG_LANES : 1, last = j->count - 1;
-    memset(j->to + begin * lanes, 0, (end - begin) * lanes * sizeof(double));
-    if (j->count == 1)
-        return;
-    const double *a = j->x[0], *b = j->x[1], *c = j->x[nsg_min(2, last)], *d = j->x[last];
-    nsg_v4 *panel = (nsg_v4 *)j->from;
-    for (size_t i = begin; i < end; i++)
-        panel[i] = (nsg_v4){a[i], b[i], c[i], d[i]};
+    const size_t first = task * rows_per_task(j->factor);
+    const size_t end = nsg_min(j->factor->stencils.n_cells / n, first + rows_per_task(j->factor));
+    memset(j->to + first * pitch * lanes, 0, (end - first) * pitch * lanes * sizeof(double));
+    for (size_t row = first; row < end; row++) {
+        const double *a = j->x[0] + row * n, *b = j->x[nsg_min(1, last)] + row * n;
+        const double *c = j->x[nsg_min(2, last)] + row * n, *d = j->x[last] + row * n;
+        double *copy = (double *)j->from + row * pitch * lanes;
+        if (lanes == 1)
+            memcpy(copy, a, n * sizeof(double));
+        else
+            for (size_t i = 0; i < n; i++)
+                ((nsg_v4 *)copy)[i] = (nsg_v4){a[i], b[i], c[i], d[i]};
+    }
 }
 
-NSG_HOT static void separate_task(void *arg, size_t task, size_t worker)
+NSG_HOT static void copy_out_task(void *arg, size_t task, size_t worker)
 {
     (void)worker;
     const job *j = arg;
-    const size_t begin = task * CHUNK, end = nsg_min(j->factor->stencils.n_cells, begin + CHUNK);
-    for (size_t lane = 0; lane < j->count; lane++) {
-        double *restrict out = j->out[lane];
-        for (size_t i = begin; i < end; i++)
-            out[i] = j->to[i * NSG_LANES + lane];
-    }
+    const size_t n = j->factor->stencils.columns, pitch = j->factor->pitch;
+    const size_t first = task * rows_per_task(j->factor);
+    const size_t end = nsg_min(j->factor->stencils.n_cells / n, first + rows_per_task(j->factor));
+    for (size_t row = first; row < end; row++)
+        for (size_t lane = 0; lane < j->count; lane++) {
+            double *restrict out = j->out[lane] + row * n;
+            if (j->count == 1)
+                memcpy(out, j->to + row * pitch, n * sizeof(double));
+            else
+                for (size_t i = 0; i < n; i++)
+                    out[i] = j->to[(row * pitch + i) * NSG_LANES + lane];
+        }
 }
 
 nsg_status nsg_vecchia_apply(nsg_context *context, const nsg_vecchia *factor, size_t count,
@@ -104,18 +121,16 @@ nsg_status nsg_vecchia_apply(nsg_context *context, const nsg_vecchia *factor, si
 {
     if (!count)
         return NSG_OK;
-    const size_t n_chunks = nsg_ceil_div(factor->stencils.n_cells, CHUNK);
-    job j = {.factor = factor, .count = count, .x = x, .out = out, .from = x[0], .to = out[0]};
-    if (count > 1) {
-        j.from = scratch;
-        j.to = scratch + nsg_vecchia_scratch(factor, count) / 2;
-    }
-    NSG_TRY(nsg_parallel(context, n_chunks, prepare_task, &j));
+    const size_t rows = factor->stencils.n_cells / factor->stencils.columns;
+    const size_t n_tasks = nsg_ceil_div(rows, rows_per_task(factor));
+    job j = {.factor = factor, .count = count, .x = x, .out = out, .from = scratch,
+             .to = scratch + nsg_vecchia_scratch(factor, count) / 2};
+    NSG_TRY(nsg_parallel(context, n_tasks, copy_in_task, &j));
     for (j.first = 0; j.first < 2; j.first++)
         NSG_TRY(nsg_parallel(context, (factor->n_bands + 1 - j.first) / 2, band_task, &j));
     j.first = factor->n_bands;
     NSG_TRY(nsg_parallel(context, 1, band_task, &j));
-    return count > 1 ? nsg_parallel(context, n_chunks, separate_task, &j) : NSG_OK;
+    return nsg_parallel(context, n_tasks, copy_out_task, &j);
 }
 
 NSG_HOT static void whiten_task(void *arg, size_t task, size_t worker)

@@ -11,6 +11,10 @@ typedef struct {
     const double *coefficients; /* [n_stencils][NSG_STENCIL_STRIDE] */
     size_t n_bands;
     const int32_t *band_starts; /* [n_bands + 1] */
+    /* Rows whose length is near a power of two compete for the same few cache sets, so U U' works
+     * on a copy with `pitch` cells to a row. These are the pixels and offsets in that copy. */
+    size_t pitch;
+    const int32_t *pitched_pixels, *pitched_offsets;
 } nsg_vecchia;
 
 /* Doubles of scratch for nsg_vecchia_apply. */

@@ -58,6 +58,14 @@ def test_vecchia_matches_dense(seed):
     np.testing.assert_allclose(M @ np.ones(len(U)), U @ U.sum(axis=0), atol=1e-9 * (U**2).max())
 
 
+def test_vecchia_matches_dense_on_padded_rows():
+    scene = make_scene("medium", (5, 256), gaps="scattered")
+    K = scene.covariance()
+    U = dense_vecchia(K.to_dense(), scene.observed)
+    x = np.random.default_rng(0).standard_normal((len(U), 5))
+    np.testing.assert_allclose(K.preconditioner() @ x, U @ (U.T @ x), atol=1e-9)
+
+
 @pytest.mark.parametrize("name", ["g1", "g2", "g3", "g4"])
 def test_circulant_preconditioners_match_dense(scene, name):
     torus = dense.torus_of(scene.regions.shape, 1.25)

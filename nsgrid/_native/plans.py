@@ -1,6 +1,7 @@
 """Every FFTW plan, made by pyFFTW and run from C on the caller's own arrays."""
 
 import functools
+from typing import NamedTuple
 
 import pyfftw
 
@@ -11,24 +12,33 @@ _FLAGS = ("FFTW_ESTIMATE",)
 _CACHED_LENGTHS = 64
 
 
-def plans_for(torus: tuple[int, int]) -> tuple[pyfftw.FFTW, ...]:
-    """Forward and backward plans for one row of the torus, then for one column."""
-    return _plan_pair(torus[1], real=True) + _plan_pair(torus[0], real=False)
+class Plans(NamedTuple):
+    """For two complex lines at once."""
+
+    forward: pyfftw.FFTW
+    backward: pyfftw.FFTW
+    interleaved: bool
+
+
+def plans_for(torus: tuple[int, int]) -> tuple[Plans, Plans]:
+    return _plans(torus[0]), _plans(torus[1])
 
 
 # pyFFTW holds its own lock around the planner, and a plan is safe to run on several threads.
 @functools.lru_cache(maxsize=_CACHED_LENGTHS)
-def _plan_pair(length: int, real: bool) -> tuple[pyfftw.FFTW, pyfftw.FFTW]:
-    line = pyfftw.empty_aligned(length, "float64" if real else "complex128", n=64)
-    wave = pyfftw.empty_aligned(length // 2 + 1 if real else length, "complex128", n=64)
-    forward = pyfftw.FFTW(line, wave, flags=_FLAGS, threads=1)
-    backward = pyfftw.FFTW(wave, line, direction="FFTW_BACKWARD", flags=_FLAGS, threads=1)
-    return forward, backward
+def _plans(length: int) -> Plans:
+    # FFTW vectorises along a line only if its length has enough factors of 2; else across lines.
+    interleaved = length % 8 != 0
+    shape, axes = ((length, 2), (0,)) if interleaved else ((2, length), (1,))
+    lines, waves = (pyfftw.empty_aligned(shape, "complex128", n=64) for _ in range(2))
+    forward = pyfftw.FFTW(lines, waves, axes, "FFTW_FORWARD", _FLAGS, threads=1)
+    backward = pyfftw.FFTW(waves, lines, axes, "FFTW_BACKWARD", _FLAGS, threads=1)
+    return Plans(forward, backward, interleaved)
 
 
 def _check_binary_layout() -> None:
     if pyfftw.__version__.startswith("0.15."):
-        plan = _plan_pair(2, real=True)[0]
+        plan = _plans(2).forward
         expected = plan.input_array.ctypes.data, plan.output_array.ctypes.data
         if core.plan_addresses(plan) == expected:
             return

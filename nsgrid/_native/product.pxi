@@ -3,12 +3,14 @@
 from pyfftw.pyfftw cimport FFTW, fftw_exe
 
 cdef extern from "product.h" nogil:
-    ctypedef struct nsg_plan:
+    ctypedef struct nsg_plans:
         void (*execute)(void *, void *, void *) noexcept nogil
-        void *plan
+        void *forward
+        void *backward
+        bint interleaved
 
     ctypedef struct nsg_convolution:
-        nsg_plan row_forward, row_backward, column_forward, column_backward
+        nsg_plans along_rows, along_columns
         size_t top, left, rows, columns, m1, m2, stride
         const double *spectrum
         const int32_t *labels
@@ -32,12 +34,9 @@ def plan_addresses(FFTW plan):
     return <uintptr_t>plan._input_pointer, <uintptr_t>plan._output_pointer
 
 
-cdef nsg_plan unwrap_plan(FFTW plan):
-    cdef fftw_exe exe = plan.get_fftw_exe()
-    cdef nsg_plan result
-    result.execute = exe._fftw_execute
-    result.plan = exe._plan
-    return result
+cdef nsg_plans unwrap_plans(FFTW forward, FFTW backward, bint interleaved):
+    cdef fftw_exe there = forward.get_fftw_exe(), back = backward.get_fftw_exe()
+    return nsg_plans(there._fftw_execute, there._plan, back._plan, interleaved)
 
 
 cdef class Convolution:
@@ -57,10 +56,9 @@ cdef class Convolution:
         self.n_spectra = spectra.shape[0]
         self.c.top, self.c.left, self.c.rows, self.c.columns = box
         self.c.m1, self.c.m2 = torus
-        self.c.row_forward = unwrap_plan(plans[0])
-        self.c.row_backward = unwrap_plan(plans[1])
-        self.c.column_forward = unwrap_plan(plans[2])
-        self.c.column_backward = unwrap_plan(plans[3])
+        columns, rows = plans
+        self.c.along_rows = unwrap_plans(rows.forward, rows.backward, rows.interleaved)
+        self.c.along_columns = unwrap_plans(columns.forward, columns.backward, columns.interleaved)
         self.c.stride = labels.shape[1]
         self.c.spectrum = &spectra[0, 0, 0]
         self.c.labels = &labels[0, 0]

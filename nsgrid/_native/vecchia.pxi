@@ -25,12 +25,16 @@ cdef extern from "vecchia.h" nogil:
         const double *coefficients
         size_t n_bands
         const int32_t *band_starts
+        size_t pitch
+        const int32_t *pitched_pixels
+        const int32_t *pitched_offsets
 
     void nsg_order_levels(const int32_t *, size_t, size_t, uint8_t *)
     nsg_status nsg_group_stencils(nsg_context *, const nsg_search *, const int32_t *, size_t,
                                   int32_t *, int32_t *, size_t *)
     nsg_status nsg_list_stencils(nsg_context *, const nsg_search *, const int32_t *, size_t,
                                  int32_t *, int32_t *, uint8_t *)
+    void nsg_repitch_offsets(const nsg_stencils *, size_t, int32_t *)
     void nsg_list_members(const nsg_stencils *, int32_t *, int32_t *)
     size_t nsg_vecchia_scratch(const nsg_vecchia *, size_t)
     nsg_status nsg_vecchia_apply(nsg_context *, const nsg_vecchia *, size_t, const double **,
@@ -112,6 +116,14 @@ def list_members(stencils):
     return starts.base, members.base
 
 
+def repitch_offsets(stencils, size_t pitch):
+    cdef nsg_stencils c = unwrap_stencils(stencils)
+    cdef int32_t[:, ::1] offsets = np.empty_like(stencils.offsets)
+    with nogil:
+        nsg_repitch_offsets(&c, pitch, &offsets[0, 0])
+    return offsets.base
+
+
 cdef class Factor:
     """U, for immutable `stencils` and the covariances `values[process, lag]`.
 
@@ -129,9 +141,13 @@ cdef class Factor:
         cdef nsg_stencils c = unwrap_stencils(stencils)
         cdef double[:, ::1] coefficients = np.empty((c.n_stencils, NSG_STENCIL_STRIDE))
         self.stencils = stencils
-        self.owned = values, labels, weights, coefficients
+        cdef const int32_t[::1] pixels
+        cdef const int32_t[:, ::1] offsets
+        pitch, pixels, offsets = stencils.pitched
+        self.owned = values, labels, weights, coefficients, pixels, offsets
         self.diagonal = coefficients.base[:, NSG_SELF]
-        self.c = nsg_vecchia(c, &coefficients[0, 0], bands.shape[0] - 1, &bands[0])
+        self.c = nsg_vecchia(c, &coefficients[0, 0], bands.shape[0] - 1, &bands[0], pitch,
+                             &pixels[0], &offsets[0, 0])
         self.model = nsg_lag_model(&lag_numbers[0], values.shape[1], values.shape[0] - 1,
                                    &values[0, 0], &labels[0, 0], NULL)
         if weights is not None:

@@ -18,6 +18,7 @@ _SEARCHED_PIXELS = 256
 _LEAST_CANDIDATES = 4096
 # Neighbours are nearest on the ground, but not if that puts them all in one row or column.
 _MOST_ASPECT = 4.0
+_EXTRA_PITCH = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,15 @@ class Stencils:
     @functools.cached_property
     def members(self) -> tuple[Labels, Labels]:
         return core.list_members(self)
+
+    @functools.cached_property
+    def pitched(self) -> tuple[int, Labels, Labels]:
+        """(pitch, pixels, offsets), as csrc/vecchia.h describes them."""
+        columns = self.shape[1]
+        if columns < 200 or (columns + 4) % 64 > 8 or len(self.band_starts) == 1:
+            return columns, self.pixels, self.offsets
+        pixels = self.pixels + self.pixels // columns * _EXTRA_PITCH
+        return columns + _EXTRA_PITCH, pixels, core.repitch_offsets(self, columns + _EXTRA_PITCH)
 
     @functools.cached_property
     def counts(self) -> Labels:
