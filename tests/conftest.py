@@ -19,4 +19,4 @@ def data_folder():
     folder = os.environ.get("NSGRID_DATA")
     if not folder:
         pytest.skip("NSGRID_DATA is not set to the folder of real data")
-    return Path(folder)
+    return Path(folder).resolve()
