@@ -3,6 +3,7 @@
 from nsgrid import io
 from nsgrid._fit import fit
 from nsgrid._result import Fit, likelihood_ratio
+from nsgrid._saving import load
 from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 
@@ -16,5 +17,6 @@ __all__ = [
     "fit",
     "io",
     "likelihood_ratio",
+    "load",
     "pcg",
 ]

@@ -2,9 +2,10 @@
 
 import functools
 import math
+import os
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,9 @@ from nsgrid._summary import Summary, summarise
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System
+
+if TYPE_CHECKING:
+    from nsgrid import io
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,33 @@ class Fit:
         return summarise(
             self._problem, self._estimate, self.log_likelihood, self.log_likelihood_error, self.bic
         )
+
+    def plot(self, *, like: "io.Grid | None" = None, figure: Any = None) -> Any:
+        """Draw the data, residuals, regions, regression lines, variograms and correlations.
+
+        Parameters
+        ----------
+        like : nsgrid.io.Grid
+            The file's image, whose coordinates, names and units go on the axes.
+        figure : matplotlib.figure.Figure
+            An empty figure to draw on. By default, a new one from pyplot.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from nsgrid._plots import plot_fit
+
+        return plot_fit(self, like, figure)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data and the estimates to one file, for `nsgrid.load`.
+
+        The file appears whole or not at all. A `Stationary` kernel is code, and cannot be saved.
+        """
+        from nsgrid._saving import save
+
+        save(self, path)
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.

@@ -1,7 +1,6 @@
 """Binary formats read as the field's libraries read them, and outputs overlay their inputs."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -260,36 +259,29 @@ def test_names_stay_text_in_csv(tmp_path):
     assert (tmp_path / "a.csv").read_text().startswith('x,y,"\'=SUM(A1,""x"")"\n')
 
 
-@pytest.fixture
-def data():
-    if "NSGRID_DATA" not in os.environ:
-        pytest.skip("NSGRID_DATA does not name the folder of real data")
-    return Path(os.environ["NSGRID_DATA"])
-
-
 @pytest.mark.parametrize(
     "name", ["dem_luxembourg.tif", "dem_tidal_marsh.asc", "landsat7_olinda.tif"]
 )
-def test_real_rasters_equal_rasterio(data, name):
-    with rasterio.open(data / name) as dataset:
-        grid = read(f"{data / name}:{dataset.count}")
+def test_real_rasters_equal_rasterio(data_folder, name):
+    with rasterio.open(data_folder / name) as dataset:
+        grid = read(f"{data_folder / name}:{dataset.count}")
         expected = dataset.read(dataset.count, masked=True).astype(float).filled(np.nan)
         assert grid.spacing == (dataset.transform.e, dataset.transform.a)
     assert_array_equal(grid.values, expected)
 
 
-def test_real_netcdf_equals_xarray(data):
-    with xarray.open_dataset(data / "oisst_19811231_2deg.nc") as dataset:
+def test_real_netcdf_equals_xarray(data_folder):
+    with xarray.open_dataset(data_folder / "oisst_19811231_2deg.nc") as dataset:
         for name, variable in dataset.items():
-            grid = read(f"{data / 'oisst_19811231_2deg.nc'}:{name}")
+            grid = read(f"{data_folder / 'oisst_19811231_2deg.nc'}:{name}")
             assert_array_equal(grid.values, variable.squeeze())
             assert grid.spacing == (2, 2)
 
 
-def test_real_points(data):
-    full = read(f"{data / 'walker_lake_exhaustive.csv'}:V")
-    table = np.loadtxt(data / "walker_lake_exhaustive.csv", delimiter=",", skiprows=1)
+def test_real_points(data_folder):
+    full = read(f"{data_folder / 'walker_lake_exhaustive.csv'}:V")
+    table = np.loadtxt(data_folder / "walker_lake_exhaustive.csv", delimiter=",", skiprows=1)
     assert_array_equal(full.values, table[:, 2].reshape(300, 260))
     with pytest.warns(UserWarning, match="470 rows fill little"):
-        sample = read(f"{data / 'walker_lake_sample.csv'}:U")
+        sample = read(f"{data_folder / 'walker_lake_sample.csv'}:U")
     assert (np.isfinite(sample.values).sum(), sample.spacing) == (275, (-1, 1))

@@ -1,0 +1,7 @@
+"""The pictures. Each function draws on a Matplotlib figure that its caller made."""
+
+from nsgrid._plots._analysis import draw_analysis, plot_fit
+from nsgrid._plots._exploration import draw_exploration
+from nsgrid._plots._filling import draw_filling
+
+__all__ = ["draw_analysis", "draw_exploration", "draw_filling", "plot_fit"]

@@ -1,0 +1,221 @@
+"""A fit in one file: a zip archive of `header.json` and `.npy` arrays, without pickle.
+
+docs/files.md describes the format. A change to it raises `VERSION`, and older files stay readable.
+"""
+
+import json
+import math
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nsgrid._checks import Array, as_count, as_number, check_choice, count_threads
+from nsgrid._grid import Grid
+from nsgrid._images import as_image
+from nsgrid._memory import check_memory
+from nsgrid._result import Fit
+from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
+from nsgrid.io._atomic import replacing
+from nsgrid.io._numpy import load_member, write_archive
+from nsgrid.io._request import FileError
+from nsgrid.kernels import PARAMETERS, Kernel, Matern, QuasiMatern, add_terms
+from nsgrid.linalg import Layout
+from nsgrid.linalg._layout import as_observed, as_regions
+
+FORMAT = "nsgrid fit"
+VERSION = 1
+_HEADER = "header.json"
+_LARGEST_HEADER = 2**26
+_FAMILIES = {"QuasiMatern": QuasiMatern, "Matern": Matern}
+_BYTES_PER_EMBEDDED_PIXEL = 40
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    problem, estimate = fit._problem, fit._estimate
+    layout, regression = problem.layout, problem.regression
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "shape": layout.grid.shape,
+        "spacing": layout.grid.spacing,
+        "embedding": layout.grid.torus,
+        "placement": (
+            "weights" if layout.weights is not None else "regions" if layout.n_local else "none"
+        ),
+        "kernels": [kernel and _describe(kernel) for kernel in estimate.model],
+        "mean": regression.mean,
+        "covariates": list(regression.covariates),
+        "scale": problem.scale,
+        "parameters": {name: each.status for name, each in estimate.parameters.items()},
+        "seed": int(estimate.seed),
+        "converged": bool(estimate.converged),
+        "evaluations": int(estimate.evaluations),
+        "notes": estimate.notes,
+    }
+    table = [(each.value, each.std_error, *each.interval) for each in estimate.parameters.values()]
+    arrays = {
+        "y": problem.y,
+        "regions": layout.regions,
+        "weights": layout.weights,
+        **{f"covariate{i}": grid for i, grid in enumerate(regression.covariates.values())},
+        "least_squares": problem.offset,
+        "coefficients": estimate.coefficients,
+        "coefficient_covariance": estimate.coefficient_covariance,
+        "parameters": np.array(table, float).reshape(-1, 4),
+        "correlations": estimate.correlations,
+        "log_likelihoods": estimate.log_likelihoods,
+    }
+    with replacing(Path(path)) as scratch:
+        write_archive(scratch, {name: each for name, each in arrays.items() if each is not None})
+        with zipfile.ZipFile(scratch, "a") as archive:
+            archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+
+
+def _describe(kernel: Kernel) -> list[dict[str, Any]]:
+    for term in kernel.terms:
+        if type(term) not in _FAMILIES.values():
+            raise ValueError(
+                f"The fit has a {type(term).__name__} kernel, but a saved fit holds no code, so "
+                "only QuasiMatern and Matern can be saved. Keep the script that makes the fit."
+            )
+    return [
+        {"family": type(term).__name__, **{name: getattr(term, name) for name in PARAMETERS}}
+        for term in kernel.terms
+    ]
+
+
+def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. It predicts exactly as the saved one did.
+
+    The file holds no pickle, so loading runs no code from it.
+
+    Parameters
+    ----------
+    path : str or path
+    threads : int or None
+        For the fit's further work. By default `OMP_NUM_THREADS`, or every core.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a saved fit, or comes from a newer version of nsgrid.
+    """
+    threads = count_threads(threads)
+    with open(path, "rb") as stream:
+        if stream.read(2) != b"PK":
+            raise _foreign(path)
+        try:
+            with zipfile.ZipFile(stream) as archive, np.errstate(all="ignore"):
+                return _restore(archive, _read_header(path, archive), threads)
+        except (FileError, MemoryError):
+            raise
+        except Exception as error:  # zipfile, zlib, json and NumPy each have errors of their own
+            cause = f"{error} is missing" if type(error) is KeyError else str(error)
+            raise FileError(
+                f"{path}: it is truncated or damaged ({' '.join(cause.split())[:160]}). "
+                "Copy it again, or save the fit again."
+            ) from error
+
+
+def _foreign(path: str | os.PathLike[str]) -> FileError:
+    return FileError(f"{path}: it is not a fit saved by nsgrid. Images are read by nsgrid.io.read.")
+
+
+def _read_header(path: str | os.PathLike[str], archive: zipfile.ZipFile) -> dict[str, Any]:
+    if _HEADER not in archive.namelist() or archive.getinfo(_HEADER).file_size > _LARGEST_HEADER:
+        raise _foreign(path)
+    header = json.loads(archive.read(_HEADER))
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise _foreign(path)
+    if as_count(header["version"], "version") > VERSION:
+        raise FileError(
+            f"{path}: it has format version {header['version']}, which is newer than the "
+            f"{VERSION} that this nsgrid reads. Upgrade nsgrid."
+        )
+    return header
+
+
+def _array(
+    archive: zipfile.ZipFile, name: str, shape: tuple[int, ...] | None, *, finite: bool = True
+) -> Array:
+    """A member of the given shape, or a vector of any length."""
+    array = load_member(archive, f"{name}.npy")
+    if array.dtype.kind not in "if" or array.shape != (shape or (max(array.size, 1),)):
+        raise ValueError(f"{name} has type {array.dtype} and shape {array.shape}")
+    if finite and not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite")
+    return np.ascontiguousarray(array, float)
+
+
+def _kernel(terms: list[dict[str, Any]]) -> Kernel:
+    if not terms:
+        raise ValueError("a kernel has no terms")
+    return add_terms(
+        [_FAMILIES[t["family"]](*(as_number(t[name], name) for name in PARAMETERS)) for t in terms]
+    )
+
+
+def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
+    grid = Grid.of(header["shape"], header["spacing"], header["embedding"])
+    check_memory(
+        _BYTES_PER_EMBEDDED_PIXEL * math.prod(grid.torus),
+        f"{archive.filename}: a fit with an embedding of {grid.torus}",
+        "Load it on a larger machine.",
+    )
+    y = as_image(_array(archive, "y", grid.shape, finite=False))
+    covariates = {
+        str(name): as_image(_array(archive, f"covariate{i}", grid.shape, finite=False), "covariate")
+        for i, name in enumerate(header["covariates"])
+    }
+    observed = ~np.isnan([y, *covariates.values()]).any(axis=0)
+    count, placement, mean = len(header["kernels"]) - 1, header["placement"], header["mean"]
+    check_choice(placement, "placement", ("regions", "weights") if count else ("none",))
+    check_choice(mean, "mean", MEANS if placement == "regions" else MEANS[1:])
+    regions = weights = None
+    if placement == "weights":
+        weights = _array(archive, "weights", (count, *grid.shape))
+    elif placement == "regions":
+        regions = as_regions(_array(archive, "regions", grid.shape), grid.shape)
+        if not len(np.unique(regions[observed])) == regions.max() + 1 == count:
+            raise ValueError("the regions do not match the kernels")
+    layout = Layout(
+        grid,
+        as_observed(observed, grid.shape),
+        regions=regions,
+        weights=weights,
+        n_local=count,
+        threads=threads,
+    )
+    regression = Regression(layout, covariates, mean)
+    offset = _array(archive, "least_squares", (regression.size,))
+    return Problem(y, regression, offset, as_number(header["scale"], "scale", above=0))
+
+
+def _restore(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Fit:
+    problem = _restore_problem(archive, header, threads)
+    shared, *local = header["kernels"]
+    statuses, size = header["parameters"], problem.regression.size
+    if list(statuses)[:size] != problem.regression.keys:
+        raise ValueError("the parameters do not match the mean")
+    table = _array(archive, "parameters", (len(statuses), 4), finite=False).tolist()
+    estimate = Estimate(
+        model=(None if shared is None and local else _kernel(shared), *map(_kernel, local)),
+        coefficients=_array(archive, "coefficients", (size,)),
+        coefficient_covariance=_array(archive, "coefficient_covariance", (size, size)),
+        parameters={
+            name: Parameter(value, error, (low, high), str(status))
+            for (name, status), (value, error, low, high) in zip(
+                statuses.items(), table, strict=True
+            )
+        },
+        correlations=_array(archive, "correlations", (len(table), len(table)), finite=False),
+        log_likelihoods=_array(archive, "log_likelihoods", None),
+        seed=as_count(header["seed"], "seed", least=0),
+        converged=header["converged"] is True,
+        evaluations=as_count(header["evaluations"], "evaluations", least=0),
+        notes=tuple(map(str, header["notes"])),
+    )
+    return Fit(problem, estimate)
