@@ -1,0 +1,78 @@
+"""The `nsgrid` command.
+
+A subcommand is a module whose docstring is its help, with `add_arguments(parser)` and
+`run(options) -> exit status`.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from typing import NoReturn
+
+from nsgrid._cli import _fit
+from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
+
+COMMANDS = {
+    "fit": _fit,
+}
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+_SIGNED_OPTIONS = ("--nodata", "--spacing")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"nsgrid: error: {message}. See {self.prog} --help.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="nsgrid",
+        description="Non-stationary Gaussian-process models for images with gaps.",
+        epilog="Exit status: 0, 2 for bad input, 3 for no convergence.",
+    )
+    parser.add_argument("--version", action="version", version=f"nsgrid {_version()}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in COMMANDS.items():
+        summary = (module.__doc__ or "").partition("\n")[0]
+        module.add_arguments(commands.add_parser(name, help=summary, description=summary))
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    words = _attach_signed_values(sys.argv[1:] if arguments is None else arguments)
+    options = build_parser().parse_args(words)
+    try:
+        with warnings_as_lines():
+            status: int = COMMANDS[options.command].run(options)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except EXPECTED_ERRORS as error:
+        return report_error(error)
+    except KeyboardInterrupt:
+        print("nsgrid: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+
+
+def _attach_signed_values(words: Sequence[str]) -> list[str]:
+    """argparse would take a value such as -3.4e38 or -30,30 for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in _SIGNED_OPTIONS and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _version() -> str:
+    try:
+        return metadata.version("nsgrid")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,118 @@
+"""Find the regions of an image, and estimate the mean and covariance of each."""
+
+import argparse
+import csv
+import dataclasses
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import nsgrid
+from nsgrid._cli._console import Report, print_report, to_json
+from nsgrid._cli._figures import can_draw, drawing
+from nsgrid._cli._inputs import Inputs, read_inputs
+from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
+from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
+from nsgrid._plots import draw_analysis, draw_exploration
+from nsgrid.io._atomic import check_writable, write_text
+from nsgrid.io._cells import as_text
+from nsgrid.io._write import check_output, output_suffix, write
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    add_model_arguments(parser)
+    add_run_arguments(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        help="write the parameters, regions, residuals, pictures and model here",
+    )
+    add_figure_argument(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    return print_report(fit_source(options.source, options.output, options), options.json)
+
+
+def fit_source(source: str, folder: Path | None, options: argparse.Namespace) -> Report:
+    """Read one image, fit it, and write the results into `folder` if there is one."""
+    inputs = read_inputs(source, options)
+    files = {} if folder is None else _plan_files(folder, inputs, options)
+    fit = fit_inputs(inputs, options)
+    report = Report(
+        str(fit.summary()), describe(source, inputs, fit), list(files.values()), bool(fit.converged)
+    )
+    if files:
+        _write_files(files, inputs, fit, report)
+    return report
+
+
+def describe(source: str, inputs: Inputs, fit: nsgrid.Fit) -> dict[str, Any]:
+    return {
+        "source": source,
+        "shape": inputs.y.shape,
+        "spacing": inputs.spacing,
+        "log": inputs.log,
+        "n_observed": np.count_nonzero(np.isfinite(fit.residuals)),
+        "converged": bool(fit.converged),
+        "n_regions": max(len(fit.local), 1),
+        "log_likelihood": fit.log_likelihood,
+        "log_likelihood_error": fit.log_likelihood_error,
+        "bic": fit.bic,
+        "parameters": {name: dataclasses.asdict(each) for name, each in fit.parameters.items()},
+    }
+
+
+def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
+    """The files to write, each known to be writable before the fit starts."""
+    suffix, protected = output_suffix(inputs.grid), input_paths(inputs, options)
+    names = {
+        "summary": "summary.txt",
+        "csv": "parameters.csv",
+        "json": "parameters.json",
+        "regions": f"regions{suffix}",
+        "residuals": f"residuals{suffix}",
+        "model": "model.nsgrid",
+    }
+    if can_draw(options.figure):
+        names["analysis"] = f"fit.{options.figure}"
+        if inputs.covariates:
+            names["exploration"] = f"exploration.{options.figure}"
+    files = {key: folder / name for key, name in names.items()}
+    for path in files.values():
+        check_writable(path, protected)
+    check_output(files["regions"], inputs.grid, protected)
+    return files
+
+
+def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report: Report) -> None:
+    write_text(files["summary"], report.text + "\n")
+    write_text(files["csv"], _parameter_table(fit))
+    write_text(files["json"], to_json(report.facts) + "\n")
+    write(files["regions"], fit.regions, like=inputs.grid, name="regions")
+    write(files["residuals"], fit.residuals, like=inputs.grid, name="residuals")
+    fit.save(files["model"])
+    prefix = "log " if inputs.log else ""
+    if "analysis" in files:
+        with drawing(files["analysis"]) as figure:
+            draw_analysis(figure, fit, inputs.modelled, prefix)
+    if "exploration" in files:
+        covariates = {prefix + name: values for name, values in inputs.covariates.items()}
+        with drawing(files["exploration"]) as figure:
+            draw_exploration(figure, inputs.modelled, covariates)
+
+
+def _parameter_table(fit: nsgrid.Fit) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["parameter", "value", "std_error", "lower_95", "upper_95", "status"])
+    for name, each in fit.parameters.items():
+        writer.writerow(
+            [as_text(name), *map(float, (each.value, each.std_error, *each.interval)), each.status]
+        )
+    return text.getvalue()

@@ -1,0 +1,131 @@
+"""From the sources on the command line to arrays on one grid."""
+
+import argparse
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nsgrid._checks import Array
+from nsgrid.io import Grid
+from nsgrid.io._axes import axis_of
+from nsgrid.io._grid import coordinates
+from nsgrid.io._read import read_for, split_source
+
+# A lower bound for a fit, so that a file far too large is refused from its header.
+BYTES_PER_PIXEL = 500
+# How far apart, in pixels, two grids may be and still count as one.
+_ALIGNED = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """`grid` is the image as it was read; `y` and `covariates` are what the model sees."""
+
+    grid: Grid
+    y: Array
+    covariates: dict[str, Array]
+    spacing: tuple[float, float]
+    log: bool
+    paths: list[Path]
+
+    @property
+    def modelled(self) -> Grid:
+        """`y` with the names and coordinates that its pictures show."""
+        name = _name(self.grid)
+        grid = replace(self.grid, values=self.y, name=f"log {name}" if self.log else name)
+        if self.spacing != grid.spacing:
+            grid = replace(grid, spacing=self.spacing, origin=(0, 0), axis_units=("", ""))
+        return replace(grid, units="") if self.log else grid
+
+
+def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
+    grid = _read(source, options)
+    y = _transform(source, grid.values, options.log)
+    if np.isnan(y).all():
+        raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
+    covariates: dict[str, Array] = {}
+    paths = [split_source(each)[0] for each in (source, *options.covariate)]
+    for each in options.covariate:
+        covariate = _read(each, options)
+        name = _name(covariate)
+        while name in covariates or name == "intercept":
+            name += "'"
+        covariates[name] = _transform(each, _aligned(each, covariate, grid), options.log)
+    return Inputs(grid, y, covariates, options.spacing or grid.spacing, options.log, paths)
+
+
+def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:
+    """Labels from 0 up. In the image's gaps, where a label may be missing or negative, NaN."""
+    values, gaps = _aligned(source, _read(source, options), inputs.grid), np.isnan(inputs.y)
+    if count := np.count_nonzero(np.isnan(values) & ~gaps):
+        raise ValueError(f"{source}: {count} observed pixels have no region. Label every one.")
+    labelled = ~gaps | (values >= 0)
+    found, numbers = np.unique(values[labelled], return_inverse=True)
+    if len(fractions := found[found % 1 != 0]):
+        raise ValueError(f"{source}: it holds {fractions[0]:g}, but labels must be whole numbers.")
+    if len(hidden := np.setdiff1d(found, values[~gaps])):
+        raise ValueError(
+            f"{source}: the region labelled {hidden[0]:.0f} lies wholly in a gap, but needs "
+            "observed pixels to be fitted. Merge it into a neighbour."
+        )
+    if not np.array_equal(found, np.arange(len(found))):
+        shown = ", ".join(f"{label:.0f}" for label in found[:12]) + (", ..." * (len(found) > 12))
+        warnings.warn(
+            f"{source}: the labels {shown} become regions 0 to {len(found) - 1}, in that order.",
+            stacklevel=2,
+        )
+    labels = np.full(values.shape, np.nan)
+    labels[labelled] = numbers
+    return labels
+
+
+def _read(source: str, options: argparse.Namespace) -> Grid:
+    grid = read_for(source, options.nodata, BYTES_PER_PIXEL)
+    if len(infinite := np.argwhere(np.isinf(grid.values))):
+        raise ValueError(
+            f"{source}: {len(infinite)} values are infinite, the first at row {infinite[0, 0]}, "
+            f"column {infinite[0, 1]}. To treat them as gaps, pass --nodata=inf."
+        )
+    return grid
+
+
+def _name(grid: Grid) -> str:
+    return " ".join((grid.name or (grid.path.stem if grid.path else "data")).split())
+
+
+def _transform(source: str, values: Array, log: bool) -> Array:
+    if not log:
+        return values
+    positive = values > 0
+    if not positive.any() and not np.isnan(values).all():
+        raise ValueError(f"{source}: no value is above 0, so --log leaves nothing. Leave it out.")
+    if count := np.count_nonzero(values <= 0):
+        warnings.warn(f"{source}: --log turns {count} values <= 0 into gaps.", stacklevel=2)
+    return np.log(values, out=np.full(values.shape, np.nan), where=positive)
+
+
+def _aligned(source: str, other: Grid, grid: Grid) -> Array:
+    """The values of `other` in the order of `grid`, which may run the other way along an axis."""
+    values, axes = other.values, (0, 1)
+    placed = other.origin is not None and grid.origin is not None
+    kinds, other_kinds = ([axis_of(name) for name in each.axis_names] for each in (grid, other))
+    if placed and set(kinds) == {0, 1} and other_kinds == kinds[::-1]:
+        values, axes = values.T, (1, 0)
+    if values.shape != grid.values.shape:
+        raise ValueError(
+            f"{source} has shape {values.shape}, but the image has {grid.values.shape}. "
+            "Resample it to the image's grid."
+        )
+    for axis, other_axis in enumerate(axes if placed else ()):
+        wanted, given = coordinates(grid, axis), coordinates(other, other_axis)
+        if grid.spacing[axis] * other.spacing[other_axis] < 0:
+            values, given = np.flip(values, axis), given[::-1]
+        if np.abs(given - wanted).max() > _ALIGNED * abs(grid.spacing[axis]):
+            raise ValueError(
+                f"{source} covers {grid.axis_names[axis]} from {given[0]:.10g} to "
+                f"{given[-1]:.10g}, but the image from {wanted[0]:.10g} to {wanted[-1]:.10g}. "
+                "Resample it to the image's grid."
+            )
+    return np.ascontiguousarray(values)

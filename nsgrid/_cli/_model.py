@@ -1,0 +1,77 @@
+"""The options that describe a model, and the fit that they ask for."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import nsgrid
+from nsgrid._cli._inputs import Inputs, read_regions
+from nsgrid._cli._options import progress
+from nsgrid.io._read import split_source
+
+_KERNELS = {"quasi-matern": nsgrid.QuasiMatern, "matern": nsgrid.Matern}
+_NO_FILE = ("auto", "none")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--regions",
+        default="auto",
+        metavar="auto|none|SOURCE",
+        help="find the regions (auto), fit a stationary model, or read an image of labels",
+    )
+    group.add_argument(
+        "--mean",
+        choices=("regional", "global", "zero"),
+        default="regional",
+        help="an intercept and slopes for each region (regional), for the whole image, or none",
+    )
+    group.add_argument(
+        "--kernel", choices=_KERNELS, default="quasi-matern", help="of every process (quasi-matern)"
+    )
+    group.add_argument(
+        "--anisotropic", action="store_true", help="let each range depend on the direction"
+    )
+    group.add_argument(
+        "--smoothness", type=float, metavar="NU", help="hold every smoothness at this value"
+    )
+    group.add_argument(
+        "--no-shared", action="store_true", help="leave out the process common to all regions"
+    )
+    group.add_argument(
+        "--embedding",
+        type=float,
+        default=1.25,
+        metavar="FACTOR",
+        help="the quasi-Matern's period, in image sizes (1.25); raise it for long ranges",
+    )
+
+
+def input_paths(inputs: Inputs, options: argparse.Namespace) -> list[Path]:
+    """Every file that the fit reads."""
+    labels = [] if options.regions in _NO_FILE else [split_source(options.regions)[0]]
+    return inputs.paths + labels
+
+
+def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
+    if options.no_shared and options.regions == "none":
+        raise ValueError("--regions none with --no-shared leaves no process. Drop one of them.")
+    regions: Any = None if options.regions == "none" else options.regions
+    if options.regions not in _NO_FILE:
+        regions = read_regions(options.regions, inputs, options)
+    directions = {"anisotropy": None, "angle": None} if options.anisotropic else {}
+    kernel = _KERNELS[options.kernel](smoothness=options.smoothness, **directions)
+    return nsgrid.fit(
+        inputs.y,
+        covariates=inputs.covariates or None,
+        regions=regions,
+        shared=None if options.no_shared else kernel,
+        local=kernel,
+        mean=options.mean,
+        spacing=inputs.spacing,
+        embedding=options.embedding,
+        rng=options.seed,
+        threads=options.threads,
+        progress=progress(options),
+    )

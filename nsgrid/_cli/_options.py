@@ -1,0 +1,79 @@
+"""Options that several subcommands share."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+
+
+def whole_number(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(text)
+
+    return parse
+
+
+def _spacing(text: str) -> tuple[float, float]:
+    try:
+        steps = [float(part) for part in text.split(",")]
+    except ValueError:
+        steps = []
+    if len(steps) not in (1, 2) or not all(math.isfinite(step) and step for step in steps):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a step other than 0, or two as DY,DX")
+    return steps[0], steps[-1]
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", metavar="SOURCE", help="FILE, or FILE:NAME for a variable, band or column"
+    )
+    group = parser.add_argument_group("input")
+    group.add_argument(
+        "--covariate",
+        action="append",
+        default=[],
+        metavar="SOURCE",
+        help="an image on the same grid that the mean depends on linearly; may be repeated",
+    )
+    group.add_argument(
+        "--log",
+        action="store_true",
+        help="model the logarithms of the image and covariates; values <= 0 become gaps",
+    )
+    group.add_argument(
+        "--nodata", type=float, metavar="VALUE", help="a value that marks gaps in every source"
+    )
+    group.add_argument(
+        "--spacing",
+        type=_spacing,
+        metavar="DY,DX",
+        help="the size of a pixel, one number or two, in place of the file's",
+    )
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    group.add_argument(
+        "--seed", type=whole_number(0), default=0, metavar="N", help="of all random numbers (0)"
+    )
+    group.add_argument(
+        "--threads", type=whole_number(1), metavar="N", help="(OMP_NUM_THREADS, or every core)"
+    )
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")
+    group.add_argument("--json", action="store_true", help="print one JSON object, not text")
+
+
+def add_figure_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--figure",
+        choices=("png", "pdf", "svg", "none"),
+        default="png",
+        help="the format of the pictures (png)",
+    )
+
+
+def progress(options: argparse.Namespace) -> bool:
+    """Whether to show a progress bar."""
+    return not options.quiet and sys.stderr.isatty()

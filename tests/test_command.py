@@ -1,0 +1,164 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+from collections import namedtuple
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import nsgrid
+from nsgrid._cli import main
+from nsgrid._scenes import make_scene
+from nsgrid.io import Grid, read, write
+
+SCENE = make_scene("medium", (20, 26), gaps="scattered")
+X = np.random.default_rng(5).standard_normal((20, 26))
+Y = SCENE.y + 2 * X
+PLACE = Grid(Y, (-2, 0.5), (50, 10))
+Result = namedtuple("Result", "status out err")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder, after saving each keyword's array as NAME.npy."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, **arrays):
+        for name, array in arrays.items():
+            np.save(f"{name}.npy", array)
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_fit_equals_the_library_and_writes_everything(run):
+    pytest.importorskip("matplotlib")
+    write("y.csv", np.exp(Y), like=PLACE, name="As")
+    write("x.npz", np.exp(X)[::-1], like=Grid(Y, (2, 0.5), (12, 10)), name="Fe")
+    line = "fit y.csv --covariate x.npz --regions labels.npy --log --no-shared --json -o out"
+    result = run(line, labels=SCENE.regions)
+    assert (result.status, result.err) == (0, "")
+    facts = strict_json(result.out)
+    y, x = np.log(np.exp(Y)), np.log(np.exp(X))
+    fit = nsgrid.fit(y, covariates={"Fe": x}, regions=SCENE.regions, shared=None, spacing=(-2, 0.5))
+    assert (facts["converged"], facts["n_regions"]) == (True, 3)
+    assert facts["log_likelihood"] == fit.log_likelihood
+    assert facts["parameters"]["mean[1].Fe"]["value"] == pytest.approx(2, abs=0.2)
+    assert sorted(facts.pop("files")) == sorted(f"out/{name}" for name in os.listdir("out"))
+    with open("out/parameters.json") as saved, open("out/parameters.csv") as table:
+        assert json.load(saved) == facts
+        values = {row["parameter"]: float(row["value"]) for row in csv.DictReader(table)}
+    assert values == {name: each.value for name, each in fit.parameters.items()}
+    regions = read("out/regions.csv")
+    assert_array_equal(regions.values, SCENE.regions)
+    assert (regions.spacing, regions.origin) == (PLACE.spacing, PLACE.origin)
+    assert_array_equal(read("out/residuals.csv").values, fit.residuals)
+    assert nsgrid.load("out/model.nsgrid").parameters == fit.parameters
+    assert {"fit.png", "exploration.png"} <= set(os.listdir("out"))
+
+
+def test_log_and_nodata_say_what_they_do(run):
+    y = np.exp(X)
+    y[0, :3], y[1, 0] = (0, -1, -2), -3.4e38
+    result = run("fit y.npy --regions none --log --nodata -3.4e38 --spacing -2,3 --json", y=y)
+    assert result.err == "nsgrid: warning: y.npy: --log turns 3 values <= 0 into gaps.\n"
+    facts = strict_json(result.out)
+    assert (facts["n_observed"], facts["spacing"]) == (y.size - 4, [-2, 3])
+
+
+HIDDEN = np.where(SCENE.regions == 2, np.nan, Y)
+BAD_INPUTS = {
+    "all gaps": ("y.npy", {"y": Y * np.nan}, "every pixel is a gap"),
+    "one pixel": ("y.npy", {"y": [[1.0]]}, "1 observed pixel"),
+    "constant": ("y.npy", {"y": np.ones((9, 9))}, "constant"),
+    "complex": ("y.npy", {"y": Y + 1j}, "complex"),
+    "infinite": ("y.npy", {"y": np.where(X > 2, np.inf, Y)}, "--nodata=inf"),
+    "nothing positive": ("y.npy --log", {"y": -abs(Y)}, "no value is above 0"),
+    "no file": ("z.npy:a", {}, "no such file"),
+    "folder": (".", {}, "is a folder"),
+    "hidden region": (
+        "y.npy --regions r.npy",
+        {"y": HIDDEN, "r": 5 * SCENE.regions},
+        "labelled 10",
+    ),
+    "fractional labels": ("y.npy --regions r.npy", {"r": X}, "whole numbers"),
+    "unlabelled": ("y.npy --regions r.npy", {"r": HIDDEN * 0}, "have no region"),
+    "collinear": ("y.npy --covariate a.npy --covariate b.npy", {"a": X, "b": 2 * X}, "collinear"),
+    "mis-shaped": ("y.npy --covariate a.npy", {"a": X.T}, "shape (26, 20)"),
+    "output under a file": ("y.npy -o y.npy/out", {}, "is not a folder"),
+    "output over an input": ("y.npy --regions regions.npy -o .", {"regions": X}, "is an input"),
+    "no process": ("y.npy --regions none --no-shared", {}, "leaves no process"),
+    "option": ("y.npy --threads 0", {}, "at least 1"),
+}
+
+
+@pytest.mark.parametrize("case", BAD_INPUTS)
+def test_bad_input_is_one_line_and_status_2(run, case):
+    arguments, arrays, message = BAD_INPUTS[case]
+    result = run(f"fit {arguments}", **{"y": Y} | arrays)
+    assert (result.status, result.out) == (2, "")
+    assert result.err.startswith("nsgrid: error: ") and result.err.count("\n") == 1
+    assert message in result.err
+
+
+def test_shifted_covariate_is_refused(run):
+    write("y.npz", Y, like=PLACE)
+    write("x.npz", X, like=replace(PLACE, origin=(50, 11)))
+    assert "covers x from 11 to 23.5" in run("fit y.npz --covariate x.npz").err
+
+
+def test_unwritable_output_is_found_before_the_fit(run, monkeypatch):
+    monkeypatch.setattr(nsgrid, "fit", pytest.fail)
+    os.makedirs("out/summary.txt")
+    assert run("fit y.npy -o out", y=Y).status == 2
+
+
+def test_labels_may_skip_numbers_and_a_covariate_may_have_gaps(run):
+    x = np.where(X > 1.5, np.nan, X)
+    line = "fit y.npy --covariate x.npy --regions r.npy --no-shared --json"
+    result = run(line, y=Y, x=x, r=np.where(SCENE.observed, 10 * SCENE.regions + 1, -1))
+    assert "labels 1, 11, 21 become regions 0 to 2" in result.err and "has gaps at" in result.err
+    facts = strict_json(result.out)
+    assert (facts["n_regions"], facts["n_observed"]) == (3, np.isfinite(x + Y).sum())
+
+
+def test_no_convergence_is_status_3_with_results(run, monkeypatch):
+    fit = nsgrid.fit(Y, regions=None)
+    stuck = nsgrid.Fit(fit._problem, replace(fit._estimate, converged=False))
+    monkeypatch.setattr(nsgrid, "fit", lambda *_, **__: stuck)
+    result = run("fit y.npy --json", y=Y)
+    assert (result.status, strict_json(result.out)["converged"]) == (3, False)
+    assert "did not converge" in result.err
+
+
+def test_npz_needs_no_extras(tmp_path):
+    np.savez(tmp_path / "maps.npz", W=Y, Zn=X)
+    script = (
+        "import runpy, sys;"
+        "sys.modules.update(dict.fromkeys(['matplotlib', 'rasterio', 'netCDF4', 'h5py']));"
+        "runpy.run_module('nsgrid', run_name='__main__')"
+    )
+    arguments = ["fit", "maps.npz:W", "--regions", "none", "-o", "out"]
+    environment = os.environ | {"PYTHONPATH": os.path.dirname(nsgrid.__path__[0])}
+    done = subprocess.run(
+        [sys.executable, "-c", script, *arguments],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Log-likelihood" in done.stdout
+    assert 'pip install ".[plot]"' in done.stderr
+    assert (tmp_path / "out" / "regions.npz").exists()
