@@ -18,6 +18,7 @@ kernels = static_library(
   [
     'csrc/cg.c',
     'csrc/convolution.c',
+    'csrc/local.c',
     'csrc/product.c',
     'csrc/regression.c',
     'csrc/stencils.c',

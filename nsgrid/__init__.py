@@ -1,6 +1,8 @@
 """Non-stationary Gaussian-process models for large gridded data."""
 
 from nsgrid import io
+from nsgrid._fill import fill
+from nsgrid._fill_check import cross_validate
 from nsgrid._fit import fit
 from nsgrid._result import Fit, likelihood_ratio
 from nsgrid._saving import load
@@ -14,6 +16,8 @@ __all__ = [
     "Matern",
     "QuasiMatern",
     "Stationary",
+    "cross_validate",
+    "fill",
     "fit",
     "io",
     "likelihood_ratio",

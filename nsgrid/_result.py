@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from nsgrid._checks import Array, Labels
+from nsgrid._checks import Array, Labels, Seed, as_count
+from nsgrid._progress import Progress, reporting
 from nsgrid._summary import Summary, summarise
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System
+from nsgrid.prediction import predict, simulate
 
 if TYPE_CHECKING:
     from nsgrid import io
@@ -138,6 +140,36 @@ class Fit:
         from nsgrid._saving import save
 
         save(self, path)
+
+    def predict(self, *, noise: bool = True, progress: Progress = None) -> tuple[Array, Array]:
+        """Grids (mean, std): the exact kriging mean and its standard deviation.
+
+        The std includes the uncertainty of the mean's coefficients, but not that of the kernels or
+        the regions. It is accurate to about 1%, and the same on every call. A pixel that has to be
+        predicted but lacks a covariate is NaN, with a warning.
+
+        Parameters
+        ----------
+        noise : bool
+            If True, predict the data: observed pixels come back as they are, with std 0. If False,
+            predict the field less its nuggets, which denoises the observed pixels too.
+        progress : True, or a function of (stage, share done)
+        """
+        with reporting(progress) as report:
+            return predict(self._problem, self._estimate, noise=bool(noise), report=report)
+
+    def simulate(
+        self, size: int | None = None, *, conditional: bool = True, rng: Seed = None
+    ) -> Array:
+        """Exact draws of the data, nuggets included: one grid, or a stack of `size`.
+
+        Conditional draws keep the observed pixels, and have the mean and std of `predict`. The
+        others are new images from the fitted kernels and the fitted mean.
+        """
+        count = 1 if size is None else as_count(size, "size", least=0)
+        generator = np.random.default_rng(rng)
+        out = simulate(self._problem, self._estimate, count, bool(conditional), generator)
+        return out[0] if size is None else out
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.

@@ -1,0 +1,91 @@
+"""`cross_validate`: how well gaps are filled, judged on the user's own image."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsgrid._checks import Seed, as_count, as_real, check_shape
+from nsgrid._fill import fill
+from nsgrid._images import as_covariates, as_image
+from nsgrid._progress import Progress, part_of, reporting
+from nsgrid.prediction import Scores, hold_outs
+
+
+def cross_validate(
+    y: ArrayLike,
+    *,
+    method: Callable[..., Any] = fill,
+    folds: int = 3,
+    rng: Seed = 0,
+    progress: Progress = None,
+    **options: Any,
+) -> Scores:
+    """Hide parts of the observed pixels that are shaped like the gaps, fill them, and score that.
+
+    The hidden parts are the image's own gaps, flipped and moved, or simulated clouds if it has next
+    to none. Each fold starts afresh, and never sees the values that it is scored on.
+
+    Parameters
+    ----------
+    y : (rows, columns) array
+        NaN or a mask marks a gap.
+    method : function
+        `method(image, **options)` gives grids (mean, std), as `fill` does. It is given a NumPy
+        array, with NaN in the gaps and in the hidden parts.
+    folds : int
+        How many times to hide and fill. The errors are pooled.
+    rng : int or numpy.random.Generator
+        Places the hidden parts. Use one seed for all the methods that you compare.
+    progress : True, or a function of (stage, share done)
+    **options
+        For `method`, such as `covariates`, `spacing` and `threads`.
+
+    Returns
+    -------
+    A result with `mae`, `rmse`, `crps`, `interval_score`, `coverage` (of the 95% intervals) and
+    `n_pixels`. Print it for a line with all of them.
+    """
+    image, folds = as_image(y), as_count(folds, "folds")
+    if not callable(method):
+        raise TypeError(f"method is {method!r}, but must be a function that gives (mean, std).")
+    usable = ~np.isnan(image)
+    for grid in as_covariates(options.get("covariates"), image.shape).values():
+        usable &= ~np.isnan(grid)
+    if (count := np.count_nonzero(usable)) < 2:
+        raise ValueError(f"y has {count} usable pixels, but needs one to hide and one to keep.")
+
+    errors, stds = [], []
+    with reporting(progress) as report:
+        masks = itertools.islice(hold_outs(usable, np.random.default_rng(rng)), folds)
+        for fold, hidden in enumerate(masks):
+            share = part_of(report, fold / folds, (fold + 1) / folds)
+            share(f"Fold {fold + 1} of {folds}", 0)
+            extra = {"progress": share} if method is fill else {}
+            mean, std = _grids(method(np.where(hidden, np.nan, image), **options, **extra), hidden)
+            errors.append(mean - image[hidden])
+            stds.append(std)
+        report("Done", 1)
+    return Scores.of(np.concatenate(errors), np.concatenate(stds))
+
+
+def _grids(result: Any, hidden: np.ndarray) -> list[np.ndarray]:
+    """The mean and the std at the hidden pixels."""
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            f"method gave a {type(result).__name__}, but must give the pair (mean, std). "
+            "If it has no std, give zeros for that."
+        )
+    values = []
+    for name, grid in zip(("mean", "std"), result, strict=True):
+        array = as_real(grid, f"method's {name}")
+        check_shape(array, hidden.shape, f"method's {name}")
+        values.append(array[hidden])
+    if bad := np.count_nonzero(~(np.isfinite(values).all(axis=0) & (values[1] >= 0))):
+        raise ValueError(
+            f"method left {bad:,} hidden pixels without a finite mean and a std of at least 0, "
+            "but must fill every gap to be scored."
+        )
+    return values

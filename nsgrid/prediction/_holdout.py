@@ -1,0 +1,84 @@
+"""Parts of the observed pixels that are shaped like gaps, and the scores of predictions there."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from nsgrid._checks import Array, Mask
+from nsgrid.kernels import QuasiMatern
+from nsgrid.linalg import Covariance
+
+Z_95 = 1.959963984540054
+_CLOUDS = QuasiMatern(1, 6, 0.8, 0)
+_CLOUD_COVER = 0.2
+# A hold-out takes between these shares of the observed pixels.
+_LEAST_SHARE, _MOST_SHARE = 0.002, 0.5
+_ATTEMPTS = 8
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Of Gaussian predictions, in the data's units. All but `coverage` are best when lowest."""
+
+    mae: float
+    rmse: float
+    crps: float
+    #: The width of the 95% interval, plus 40 times the distance by which it misses.
+    interval_score: float
+    #: The share of the values inside their 95% interval.
+    coverage: float
+    n_pixels: int
+
+    @classmethod
+    def of(cls, errors: Array, std: Array) -> Self:
+        size, half = np.abs(errors), Z_95 * std
+        z = np.minimum(np.divide(size, std, out=np.full_like(size, 40), where=std > 0), 40)
+        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        crps = size * special.erf(z / math.sqrt(2)) + std * (2 * density - 1 / math.sqrt(math.pi))
+        return cls(
+            mae=float(size.mean()),
+            rmse=math.sqrt(np.mean(size**2)),
+            crps=float(crps.mean()),
+            interval_score=float(np.mean(2 * half + 40 * np.maximum(size - half, 0))),
+            coverage=float(np.mean(size <= half)),
+            n_pixels=size.size,
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"MAE {self.mae:.4g}, RMSE {self.rmse:.4g}, CRPS {self.crps:.4g}, interval score "
+            f"{self.interval_score:.4g}, 95% coverage {self.coverage:.3f} "
+            f"({self.n_pixels:,} hidden pixels)"
+        )
+
+
+def hold_outs(observed: Mask, rng: np.random.Generator) -> Iterator[Mask]:
+    """Endless masks within `observed`, which has at least two pixels.
+
+    They are the image's own gaps, flipped and moved. Clouds stand in where those hide too little.
+    """
+    gaps, total = ~observed, np.count_nonzero(observed)
+    while True:
+        for attempt in range(_ATTEMPTS + 1):
+            if attempt < _ATTEMPTS:
+                flipped = gaps[:: rng.choice([1, -1]), :: rng.choice([1, -1])]
+                hidden = observed & np.roll(flipped, rng.integers(gaps.shape), (0, 1))
+            else:
+                hidden = _under_clouds(observed, observed, _CLOUD_COVER, rng)
+            share = np.count_nonzero(hidden) / total
+            if share >= _LEAST_SHARE:
+                break
+        if share > _MOST_SHARE:
+            hidden = _under_clouds(hidden, observed, _MOST_SHARE, rng)
+        yield hidden
+
+
+def _under_clouds(among: Mask, observed: Mask, share: float, rng: np.random.Generator) -> Mask:
+    """The cloudiest pixels `among` some, making up a share of the observed ones."""
+    heights = Covariance(among.shape, shared=_CLOUDS, threads=1).sample(rng=rng)
+    count = max(int(share * np.count_nonzero(observed)), 1)
+    return among & (heights >= np.sort(heights[among])[-count])

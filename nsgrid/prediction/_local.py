@@ -1,0 +1,87 @@
+"""Kriging from a few dozen neighbours, whose error variance is known exactly."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from nsgrid._checks import Array, Labels, Mask
+from nsgrid._grid import Grid
+from nsgrid._native import core
+from nsgrid.prediction._kriging import Kriging, without_nuggets
+
+# Neighbours are sought at every pixel within this radius of a tile's centre. Further out the
+# places lie on a spiral, with this many of them each time that the radius doubles.
+_DENSE_RADIUS = 3.6
+_PLACES_PER_OCTAVE = 20
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+_MOST_ASPECT = 4.0
+
+
+class LocalKriging:
+    """Predicts the field less its nuggets at `targets`, of which there is at least one."""
+
+    def __init__(self, kriging: Kriging, targets: Mask) -> None:
+        layout, side = kriging.layout, core.TILE_SIDE
+        grid = layout.grid
+        self._kriging = kriging
+        #: The flat indices of the targets.
+        self.pixels = np.flatnonzero(targets)
+        self._numbers = np.full(grid.size, -1, np.int32)
+        self._numbers[self.pixels] = np.arange(len(self.pixels))
+
+        rows, columns = np.divmod(self.pixels, grid.shape[1])
+        corners = np.zeros(grid.shape, bool)
+        corners[rows // side * side, columns // side * side] = True
+        aspect = min(max(abs(grid.spacing[0] / grid.spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
+        rows, columns = scipy.ndimage.distance_transform_edt(
+            ~layout.observed, (aspect, 1), return_distances=False, return_indices=True
+        )
+        self._tiles = core.Tiles(
+            np.flatnonzero(corners).astype(np.int32),
+            rows * np.int32(grid.shape[1]) + columns,
+            _search_pattern(grid, aspect),
+            layout.threads,
+        )
+
+        ry, rx = self._tiles.reach
+        self._values = np.zeros((len(kriging.model), ry * (2 * rx + 1) + rx + 1))
+        for row, kernel in zip(self._values, without_nuggets(kriging.model), strict=True):
+            if kernel is not None:
+                lags = kernel._lags(grid, (ry + 1, rx + 1), threads=layout.threads)
+                row[:] = lags.window((ry, rx))[0].ravel()[rx:]
+
+    def __call__(self, grids: Array) -> tuple[Array, Array]:
+        """The variance of the error at each target, and the predictions from each grid."""
+        whole = self._kriging.whole
+        variances, predictions = self._tiles.krige(
+            self._values,
+            self._kriging.nuggets,
+            whole.labels,
+            whole.observed_weights,
+            self._numbers,
+            len(self.pixels),
+            grids,
+            whole.threads,
+        )
+        return np.maximum(variances, 0), predictions
+
+
+def _search_pattern(grid: Grid, aspect: float) -> Labels:
+    """Offsets from a tile's corner, ever sparser with distance.
+
+    Each stands for the observed pixel nearest to it. So a tile deep in a gap gets neighbours all
+    round the gap's edge, and not just on the closest side.
+    """
+    centre, stretch = (core.TILE_SIDE - 1) / 2, math.sqrt(aspect)
+    offsets = np.mgrid[-8 : core.TILE_SIDE + 8, -8 : core.TILE_SIDE + 8].reshape(2, -1).T
+    distances = np.hypot(*((offsets - centre) * (stretch, 1 / stretch)).T)
+    distances[(np.abs(offsets - centre) <= centre).all(axis=1)] = 0
+    near = offsets[np.argsort(distances, kind="stable")[: np.sum(distances <= _DENSE_RADIUS)]]
+
+    steps = np.arange(_PLACES_PER_OCTAVE * math.log2(1 + max(grid.shape)))
+    radii = (_DENSE_RADIUS + 0.5) * 2 ** (steps / _PLACES_PER_OCTAVE)
+    angles = _GOLDEN_ANGLE * steps
+    far = centre + radii * [np.sin(angles) / stretch, np.cos(angles) * stretch]
+    far = np.clip(np.rint(far.T), -max(grid.shape), max(grid.shape))
+    return np.ascontiguousarray(np.concatenate([near, far]), np.int32)

@@ -1,0 +1,152 @@
+"""Predictions and simulations of an image, with its regression."""
+
+import math
+import warnings
+
+import numpy as np
+
+from nsgrid._checks import Array, Mask
+from nsgrid._memory import check_memory
+from nsgrid._native import core
+from nsgrid._progress import Report, part_of, silent
+from nsgrid.estimation import Estimate, Problem
+from nsgrid.linalg import Layout, Model
+from nsgrid.linalg._sampling import Sampler
+from nsgrid.prediction._kriging import Kriging
+from nsgrid.prediction._variance import kriging_variance
+
+# Relative errors in the energy norm: for the data, and for the columns of the design.
+_DATA_TOLERANCE = 1e-8
+_DESIGN_TOLERANCE = 1e-5
+# A prediction that misses the data by this share of their size has lost too much to rounding.
+_LARGEST_MISFIT = 1e-4
+_BYTES_PER_PIXEL = 650
+
+
+def krige(
+    layout: Layout,
+    model: Model,
+    residuals: Array,
+    *,
+    noise: bool = True,
+    targets: Mask | None = None,
+    report: Report = silent,
+) -> tuple[Array, Array]:
+    """Grids (mean, variance) for a known model, from an image less its known mean.
+
+    The variance is computed only at `targets`, by default everywhere, and is 0 elsewhere.
+    """
+    kriging = Kriging(layout, model)
+    wanted = np.ones(layout.grid.shape, bool) if targets is None else targets
+    wanted = wanted & ~layout.observed if noise else wanted
+    mean = _interpolate(kriging, residuals, noise)[0]
+    variance = kriging_variance(kriging, wanted, noise=noise, report=report)
+    return mean.reshape(wanted.shape), variance.reshape(wanted.shape)
+
+
+def predict(
+    problem: Problem, estimate: Estimate, *, noise: bool, report: Report = silent
+) -> tuple[Array, Array]:
+    """Grids (mean, std) by universal kriging."""
+    layout, regression = problem.layout, problem.regression
+    shape = layout.grid.shape
+    check_memory(
+        _BYTES_PER_PIXEL * layout.grid.size,
+        f"Predicting a {shape[0]}×{shape[1]} grid",
+        "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
+    )
+    surface = regression.surface(estimate.coefficients)
+    given = ~np.isnan(problem.y) & noise
+    targets = ~given & ~_report_lost(surface, given)
+    if not targets.any():
+        return np.where(given, problem.y, np.nan), np.where(given, 0.0, np.nan)
+
+    report("Kriging", 0)
+    kriging = Kriging(layout, estimate.model)
+    mean, solution = _interpolate(kriging, problem.y - surface, noise)
+    variance = kriging_variance(kriging, targets, noise=noise, report=part_of(report, 0.2, 0.9))
+    modes = _coefficient_modes(estimate)
+    for first in range(0, len(modes), core.LANES):
+        shifts = np.array([regression.surface(m).ravel() for m in modes[first:][: core.LANES]])
+        # The fit's coefficients are only as exact as a likelihood needs: one step finishes them.
+        steps = core.gram(np.where(kriging.observed, shifts, 0), solution, layout.threads)[:, 0]
+        shifts -= kriging.spread(kriging.solve(shifts, _DESIGN_TOLERANCE), noise=noise)
+        mean += np.einsum("i,in->n", steps, shifts)
+        variance += np.einsum("in,in->n", shifts, shifts)
+    report("Done", 1)
+    std = np.where(targets, np.sqrt(variance).reshape(shape), np.where(given, 0, np.nan))
+    return np.where(given, problem.y, surface + mean.reshape(shape)), std
+
+
+def simulate(
+    problem: Problem, estimate: Estimate, count: int, conditional: bool, rng: np.random.Generator
+) -> Array:
+    """`count` grids. Conditional ones draw the mean's coefficients too."""
+    layout, regression = problem.layout, problem.regression
+    shape = layout.grid.shape
+    check_memory(
+        (8 * count + _BYTES_PER_PIXEL // 2) * layout.grid.size,
+        f"Simulating {count:,} grids of {shape[0]}×{shape[1]}",
+        "Draw fewer at a time.",
+    )
+    surface = regression.surface(estimate.coefficients)
+    given = ~np.isnan(problem.y) & conditional
+    _report_lost(surface, given)
+    kriging, modes = Kriging(layout, estimate.model), _coefficient_modes(estimate)
+    out = np.empty((count, *shape))
+    for grid, field in zip(out, Sampler(layout, estimate.model).draw(count, rng), strict=True):
+        np.add(surface, field, out=grid)
+    if not conditional:
+        return out
+
+    for first in range(0, count, core.LANES):
+        part = out[first : first + core.LANES]
+        if not given.all():
+            for grid in part:
+                grid += regression.surface(rng.standard_normal(len(modes)) @ modes)
+            misfits = (problem.y - part).reshape(len(part), -1)
+            part += kriging.spread(kriging.solve(misfits, _DESIGN_TOLERANCE / 10)).reshape(
+                part.shape
+            )
+        np.copyto(part, problem.y, where=given)
+    return out
+
+
+def _interpolate(kriging: Kriging, residuals: Array, noise: bool) -> tuple[Array, Array]:
+    """The kriging mean as a flat grid, and K⁻¹ times the residuals as one row."""
+    data = np.where(kriging.observed, residuals.ravel(), 0)
+    # Scaling by a power of two changes no bit, and keeps sums of squares in range.
+    scale = math.ldexp(1, math.frexp(np.abs(data).max())[1])
+    solution = scale * kriging.solve(data[None] / scale, _DATA_TOLERANCE)
+    mean = kriging.spread(solution)[0]
+    misfit = np.abs(mean - data).max(where=kriging.observed, initial=0) / scale
+    if not misfit <= _LARGEST_MISFIT:
+        warnings.warn(
+            f"The kriging surface misses the data by up to {misfit * scale:.2g}, because the "
+            "covariance is singular to working precision. Add a nugget.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    if noise:
+        return np.where(kriging.observed, data, mean), solution
+    return mean - kriging.nuggets * solution[0], solution
+
+
+def _coefficient_modes(estimate: Estimate) -> Array:
+    """Rows whose sum, with independent standard normal weights, is the coefficients' error."""
+    covariance = estimate.coefficient_covariance
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * errors
+
+
+def _report_lost(surface: Array, given: Mask) -> Mask:
+    """The pixels that need a value but lack a covariate."""
+    lost = np.isnan(surface) & ~given
+    if lost.any():
+        warnings.warn(
+            f"{np.count_nonzero(lost):,} pixels lack a covariate, and so are NaN. "
+            "Fill the covariate's gaps first, or leave it out.",
+            stacklevel=4,
+        )
+    return lost

@@ -1,0 +1,106 @@
+"""The kriging variance of every pixel, from a local predictor and a few simulated fields.
+
+The local predictor's error is the exact one's plus an independent *excess*. Its variance is known,
+and that of the excess is small, so a rough estimate of the latter gives a close one of the rest.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from nsgrid._checks import Array, Mask
+from nsgrid._native import core
+from nsgrid._progress import Report
+from nsgrid.linalg._sampling import Sampler
+from nsgrid.prediction._kriging import Kriging, without_nuggets
+from nsgrid.prediction._local import LocalKriging
+
+# The relative RMS error of the standard deviations: what is aimed at, what is aimed at while the
+# simulated fields hold few pixels in all, and what the user must be told of.
+_GOAL = 0.013
+_CHEAP_GOAL, _CHEAP_PIXELS = 0.003, 2**19
+_POOR = 0.05
+# Limits on the fields: in all, and in memory at once. Both counts may exceed their pixels.
+_MOST_FIELDS, _MOST_PIXELS = 128, 2**24
+_BATCH_FIELDS, _BATCH_PIXELS = 8, 2**21
+_LEAST_FIELDS = 8
+# A solve's error changes the excess by this share of itself, so it can be large.
+_TOLERANCE = 0.03
+
+
+def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Report) -> Array:
+    """A flat grid that is 0 but at `targets`. With `noise`, those must be gaps."""
+    size = kriging.layout.grid.size
+    out = np.zeros(size)
+    if not targets.any():
+        return out
+    local = LocalKriging(kriging, targets)
+    simulation = _Simulation(kriging, local, noise)
+    most = max(_MOST_FIELDS, min(_MOST_PIXELS // size, 4096))
+    wanted = _LEAST_FIELDS
+    while simulation.count < wanted:
+        report("Estimating the uncertainty", simulation.count / wanted)
+        count = min(wanted - simulation.count, max(_BATCH_FIELDS, _BATCH_PIXELS // size))
+        simulation.add(core.LANES * math.ceil(count / core.LANES))
+        variances, spread = simulation.estimate()
+        cheap = min((spread / _CHEAP_GOAL) ** 2, _CHEAP_PIXELS // size)
+        wanted = min(math.ceil(max((spread / _GOAL) ** 2, cheap)), most)
+    if (error := spread / math.sqrt(simulation.count)) > _POOR:
+        warnings.warn(
+            f"The standard deviations have a random error of about {error:.0%}, because each "
+            "prediction averages very many noisy pixels. The means are exact. Smooth the std "
+            "map, or predict a smaller part of the grid.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    out[local.pixels] = variances
+    return out
+
+
+class _Simulation:
+    """Sums of squares, over simulated fields, of the exact predictor's error and of the excess."""
+
+    def __init__(self, kriging: Kriging, local: LocalKriging, noise: bool) -> None:
+        self._kriging = kriging
+        self._local = local
+        self._noise = noise
+        model = kriging.model if noise else without_nuggets(kriging.model)
+        self._sampler = Sampler(kriging.whole, model)
+        self._rng = np.random.default_rng(0)
+        self._errors, self._excesses, self._bounds = np.zeros((3, len(local.pixels)))
+        self.count = 0
+
+    def add(self, count: int) -> None:
+        kriging, pixels = self._kriging, self._local.pixels
+        grids = np.empty((2 * count, kriging.layout.grid.size))
+        data, fitted = grids[:count], grids[count:]
+        truths, exact = np.empty((2, count, len(pixels)))
+        for i, grid in enumerate(self._sampler.draw(count, self._rng)):
+            data[i] = grid.ravel()
+            truths[i] = data[i, pixels]
+            if not self._noise:
+                data[i] += np.sqrt(kriging.nuggets) * self._rng.standard_normal(grid.size)
+        for first in range(0, count, core.LANES):
+            part = slice(first, first + core.LANES)
+            solutions = kriging.solve(data[part], _TOLERANCE)
+            fitted[part] = kriging.spread(solutions)
+            exact[part] = fitted[part, pixels] - kriging.nuggets[pixels] * solutions[:, pixels]
+
+        # The excess is taken on `fitted`, the data that the rough solutions are exact for.
+        self._bounds, predictions = self._local(grids)
+        excesses = predictions[count:] - exact
+        self._errors += ((truths - predictions[:count] + excesses) ** 2).sum(axis=0)
+        self._excesses += (excesses**2).sum(axis=0)
+        if self._noise:
+            self._bounds += kriging.nuggets[pixels]
+        self.count += count
+
+    def estimate(self) -> tuple[Array, float]:
+        """The variances, and the relative RMS error of their roots had there been one field."""
+        excess = np.minimum(self._excesses / self.count, self._bounds)
+        share = np.divide(excess, self._bounds, out=np.zeros_like(excess), where=self._bounds > 0)
+        # The plain mean square and the bound less the excess are independent: weigh by precision.
+        weight = share**2 / (share**2 + (1 - share) ** 2)
+        variances = weight * self._errors / self.count + (1 - weight) * (self._bounds - excess)
+        return np.minimum(variances, self._bounds), math.sqrt(weight.mean() / 2)
