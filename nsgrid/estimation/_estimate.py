@@ -31,6 +31,7 @@ PROBE_DESIGNS = ("whitened", "independent", "dependent")
 _SEARCH_BUDGET = 4_000
 _POLISH_BUDGET = 40_000
 # The log-likelihood that may be left to gain.
+_TRIAL_TOLERANCE = 0.2
 _SEARCH_TOLERANCE = 0.02
 _FINAL_TOLERANCE = 0.05
 _MOST_SEARCH_EVALUATIONS = 150
@@ -115,28 +116,34 @@ class Estimation:
         coarse = sample_stencils(problem, min(budget, _SEARCH_BUDGET))
         fine = sample_stencils(problem, budget) if budget > _SEARCH_BUDGET else coarse
 
-        def climb(objective: VecchiaObjective, start: Evaluation, share: Report) -> Maximum:
-            # A sample's own noise makes finer precision pointless.
-            tolerance = _SEARCH_TOLERANCE * objective.thinning
+        def climb(
+            objective: VecchiaObjective, start: Evaluation, tolerance: float, share: Report
+        ) -> Maximum:
             return maximise(
                 objective,
                 space,
                 start,
-                tolerance=tolerance,
+                # A sample's own noise makes finer precision pointless.
+                tolerance=tolerance * objective.thinning,
                 most_evaluations=_MOST_SEARCH_EVALUATIONS,
                 report=share,
             )
 
         objective, width = VecchiaObjective(problem, space, coarse), 1 / (len(starts) + 1)
         found = [
-            climb(objective, objective(x), part_of(report, i * width, (i + 1) * width))
+            climb(
+                objective,
+                objective(x),
+                _TRIAL_TOLERANCE,
+                part_of(report, i * width, (i + 1) * width),
+            ).best
             for i, x in enumerate(starts)
         ]
-        if fine is coarse:
-            return max(found, key=lambda maximum: maximum.best.log_likelihood)
-        objective = VecchiaObjective(problem, space, fine)
-        best = max((objective(m.best.x) for m in found), key=lambda at: at.log_likelihood)
-        return climb(objective, best, part_of(report, 1 - width, 1))
+        if fine is not coarse:
+            objective = VecchiaObjective(problem, space, fine)
+            found = [objective(at.x) for at in found]
+        best = max(found, key=lambda at: at.log_likelihood)
+        return climb(objective, best, _SEARCH_TOLERANCE, part_of(report, 1 - width, 1))
 
 
 def approximate(

@@ -1,18 +1,20 @@
 """The free covariance parameters as one vector: its bounds, and how a step moves it."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsgrid._checks import Array
-from nsgrid.kernels import Parametric, add_terms
+from nsgrid.kernels import PARAMETERS, Parametric, add_terms
 from nsgrid.linalg import Layout, Model
 
 # For data of variance 1; ranges are in pixels, and in lengths of the grid's longer side.
 _VARIANCE_BOUNDS = 1e-10, 1e6
 _NUGGET_BOUNDS = 1e-9, 1e3
-_SMOOTHNESS_BOUNDS = 0.01, 6.0
+_SMOOTHNESS_BOUNDS = 0.01, 25.0
 _ANISOTROPY_BOUNDS = 0.02, 50.0
 _SHORTEST_RANGE = 0.05
 _LONGEST_RANGE = 2.5
@@ -161,49 +163,50 @@ class Space:
             new[length] += (radius - outward) / 2
             new[ratio] = -radius
             new[angle] = x[angle] + math.atan2(sideways, outward) / 2
+        # A step onto a bound should land on it, whatever the rounding.
+        for bound in (self.lower, self.upper):
+            new = np.where(np.abs(new - bound) <= 1e-12 * np.abs(step), bound, new)
         return self.clip(self.clip(new) + self._variance_bend(x, step))
 
     def _variance_bend(self, x: Array, step: Array) -> Array:
         """What keeps each term's log spectrum, where the data see it, linear along the step."""
-        tiny = 1e-4
-        here, near, far = (self._log_spectra(x + t * step) for t in (0, tiny, 1))
-        shared = sum(np.exp(f) for (p, _), f in here.items() if p == 0)
-        totals: list[Any] = [
-            shared + sum(np.exp(f) for (p, _), f in here.items() if p == process > 0)
-            for process in range(len(self.pattern))
+        tiny, bend = 1e-4, np.zeros(len(x) + 1)
+        owners, indices, held = self._term_table
+        frequencies = 2.5 * (self.pixel / self.extent) ** np.linspace(0, 1, 24)
+        # Rough isotropic spectra, at the start of the step, just after it, and at its end.
+        values = np.array([np.append(self.decode(x + t * step), 0) for t in (0, tiny, 1)])
+        variance, length, nu, nugget, ratio = (values[:, indices] + held).transpose(2, 0, 1)[
+            ..., None
         ]
-        model = self.model(x)
-        nuggets = [
-            k._total_nugget() * s if k else 0 for k, s in zip(model, self.strengths, strict=True)
+        area = length**2 * ratio / abs(math.prod(self.layout.grid.spacing))
+        mean = -np.expm1(-nu * np.log1p(8 * area)) / (8 * area * nu)
+        mean += 0.5 / math.prod(self.layout.grid.torus) / (1 + 1 / area) ** 2
+        strengths = np.take(self.strengths, owners)[:, None]
+        levels = np.log(np.maximum(variance * strengths, 1e-100) / mean)
+        here, near, far = levels - (1 + nu) * np.log1p(area * frequencies**2)
+
+        totals = np.full((len(self.pattern), len(frequencies)), 1e-100)
+        np.add.at(totals, owners, np.exp(here) + nugget[0] * strengths)
+        totals[1:] += totals[0]
+        precisions = totals**-2.0
+        if len(totals) > 1:
+            precisions[0] = precisions[1:].sum(axis=0)
+        weights = np.exp(2 * here) * precisions[owners] * frequencies**2 + 1e-300
+        bend[indices[:, 0]] = np.average(here + (near - here) / tiny - far, axis=1, weights=weights)
+        return bend[:-1]
+
+    @functools.cached_property
+    def _term_table(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
+        """Each term's process; its first five parameters' indices, or -1; and their held values."""
+        terms = [
+            (process, i, term)
+            for process, kernel in enumerate(self.pattern)
+            for i, term in enumerate(kernel.terms if kernel else ())
+            if isinstance(term, Parametric)
         ]
-        totals = [t + nuggets[0] + (p > 0) * nuggets[p] for p, t in enumerate(totals)]
-        bend = np.zeros(len(x))
-        for (process, term), log_f in here.items():
-            if (i := self.index.get(Slot(process, term, "variance"))) is not None:
-                seen = [totals[process]] if process or len(totals) == 1 else totals[1:]
-                weights = sum((np.exp(log_f) / t) ** 2 for t in seen) * self._frequencies() ** 2
-                linear = log_f + (near[process, term] - log_f) / tiny
-                bend[i] = np.average(linear - far[process, term], weights=weights + 1e-300)
-        return bend
-
-    def _frequencies(self) -> Array:
-        return np.geomspace(min(2 * self.pixel / self.extent, 1), 2.5, 24)
-
-    def _log_spectra(self, x: Array) -> dict[tuple[int, int], Array]:
-        """Rough isotropic spectra of each term's correlated part, at `_frequencies`."""
-        squared, spectra = self._frequencies() ** 2, {}
-        values = dict(zip(self.slots, self.decode(x), strict=True))
-        cell = abs(math.prod(self.layout.grid.spacing))
-        for process, kernel in enumerate(self.pattern):
-            for i, term in enumerate(kernel.terms if kernel else ()):
-                if isinstance(term, Parametric):
-                    variance, length, nu, ratio = (
-                        values.get(Slot(process, i, name), getattr(term, name))
-                        for name in ("variance", "range", "smoothness", "anisotropy")
-                    )
-                    area = length**2 * ratio / cell
-                    mean = -math.expm1(-nu * math.log1p(8 * area)) / (8 * area * nu)
-                    mean += 1 / math.prod(self.layout.grid.torus) / (1 + 1 / area) ** 2 / 2
-                    level = math.log(max(variance * self.strengths[process], 1e-100) / mean)
-                    spectra[process, i] = level - (1 + nu) * np.log1p(area * squared)
-        return spectra
+        names = PARAMETERS[:5]
+        return (
+            np.array([process for process, _, _ in terms]),
+            np.array([[self.index.get(Slot(p, i, n), -1) for n in names] for p, i, _ in terms]),
+            np.array([[term._number(n) for n in names] for _, _, term in terms]),
+        )

@@ -123,6 +123,7 @@ def guesses(space: Space, textures: list[Texture]) -> list[Array]:
         return [_guess(space, textures, (1, 1), (1, 1))]
     return [
         _guess(space, textures, (0.3, 2.5), (0.7, 0.8)),
+        _guess(space, textures, (0.8, 1), (0.1, 0.3)),
         _guess(space, textures, (0.15, 0.3), (0.9, 1.5)),
     ]
 

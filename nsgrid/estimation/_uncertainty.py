@@ -70,9 +70,9 @@ def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, 
             low, high = (-math.inf, math.inf) if vague else (low, high)
         else:
             vague, low = False, max(low, 0)
-        if x[i] <= space.lower[i] + 1e-9 * abs(space.lower[i]):
+        if math.isclose(x[i], space.lower[i]):
             status, low = "lower bound", 0
-        elif x[i] >= space.upper[i] - 1e-9 * abs(space.upper[i]):
+        elif math.isclose(x[i], space.upper[i]):
             status, high = "upper bound", math.inf
         elif vague:
             status = "unidentified"
