@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+import scipy.stats
+from numpy.testing import assert_allclose, assert_array_equal
 
 import nsgrid
 from nsgrid._cli import main
+from nsgrid._fill import Filled
 from nsgrid._scenes import make_scene
 from nsgrid.io import Grid, read, write
 
@@ -141,6 +143,65 @@ def test_no_convergence_is_status_3_with_results(run, monkeypatch):
     result = run("fit y.npy --json", y=Y)
     assert (result.status, strict_json(result.out)["converged"]) == (3, False)
     assert "did not converge" in result.err
+
+
+def test_fill_equals_the_library_and_overlays_its_input(run):
+    rasterio = pytest.importorskip("rasterio")
+    write("y.tif", SCENE.y, like=replace(PLACE, crs=rasterio.CRS.from_epsg(32617).to_wkt()))
+    result = run("fill y.tif -o out/filled.tif --json")
+    assert (result.status, strict_json(result.out)["n_filled"]) == (0, np.isnan(Y).sum())
+    assert sorted(os.listdir("out")) == ["filled.tif", "filled_figure.png", "filled_std.tif"]
+    expected = nsgrid.fill(SCENE.y, spacing=PLACE.spacing)
+    for name, values in zip(("filled", "filled_std"), expected, strict=True):
+        with rasterio.open("y.tif") as before, rasterio.open(f"out/{name}.tif") as after:
+            assert (after.transform, after.crs) == (before.transform, before.crs)
+            assert_array_equal(after.read(1), values)
+
+
+def test_fill_after_log_is_the_log_normal_prediction(run, monkeypatch):
+    filled = Filled(np.where(SCENE.observed, Y, 1), np.where(SCENE.observed, 0, 0.5), "")
+    monkeypatch.setattr(nsgrid, "fill", lambda *_, **__: filled)
+    assert run("fill y.npy --log -o out.npy --figure none", y=np.exp(Y)).status == 0
+    law = scipy.stats.lognorm(0.5, scale=np.e)
+    assert_array_equal(np.load("out.npy")[SCENE.observed], np.exp(Y)[SCENE.observed])
+    assert_allclose(np.load("out.npy")[~SCENE.observed], law.mean())
+    assert_allclose(np.load("out_std.npy"), np.where(SCENE.observed, 0, law.std()))
+
+
+def test_check_reports_scores_and_writes_nothing(run):
+    scores = strict_json(run("fill y.npy --check --json", y=SCENE.y[:12, :14]).out)["check"]
+    assert 0 < scores["crps"] < scores["rmse"] < np.nanstd(SCENE.y) and scores["coverage"] > 0.7
+    assert os.listdir() == ["y.npy"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fill a_std.npy", "nothing to do"),
+        ("fill a_std.npy -o a_std.npy", "is an input"),
+        ("fill a_std.npy -o a.npy", "a_std.npy is an input"),
+        ("fill a_std.npy -o a.png", "PNG cannot hold floats"),
+        ("simulate a_std.npy -o a.npy -n 10000000000000", "Draw fewer"),
+    ],
+)
+def test_outputs_are_refused_before_the_work(run, monkeypatch, line, message):
+    monkeypatch.setattr(nsgrid, "fit", pytest.fail)
+    monkeypatch.setattr(nsgrid, "fill", pytest.fail)
+    result = run(line, a_std=Y)
+    assert result.status == 2 and message in result.err
+    assert os.listdir() == ["a_std.npy"]
+
+
+def test_simulate_from_a_new_or_a_saved_fit(run):
+    assert run("simulate y.npy --regions none -n 2 --seed 3 -o a.npy", y=Y).status == 0
+    fit = nsgrid.fit(Y, regions=None, rng=3)
+    assert_array_equal([np.load("a_1.npy"), np.load("a_2.npy")], fit.simulate(2, rng=3))
+    fit.save("model")
+    assert (
+        run("simulate z.npy --model model --log --unconditional -o b.npy", z=np.exp(Y)).status == 0
+    )
+    assert_array_equal(np.load("b.npy"), np.exp(fit.simulate(conditional=False, rng=0)))
+    assert "was not fitted to" in run("simulate z.npy --model model -o b.npy").err
 
 
 def test_npz_needs_no_extras(tmp_path):

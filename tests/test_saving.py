@@ -38,6 +38,8 @@ def test_loaded_fit_is_the_saved_one(tmp_path, model):
     )
     assert_array_equal(loaded.residuals, fit.residuals)
     assert_array_equal(loaded.covariance.to_dense(), fit.covariance.to_dense())
+    assert_array_equal(loaded.predict(), fit.predict())
+    assert_array_equal(loaded.simulate(rng=0), fit.simulate(rng=0))
     loaded.save(tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == (tmp_path / "model").read_bytes()
 

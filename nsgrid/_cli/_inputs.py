@@ -31,13 +31,22 @@ class Inputs:
     paths: list[Path]
 
     @property
+    def unlogged(self) -> Grid:
+        """The pixels that count as data, with the names and coordinates that pictures show."""
+        grid = replace(self.grid, values=self.with_data(self.y), name=_name(self.grid))
+        if self.spacing == grid.spacing:
+            return grid
+        return replace(grid, spacing=self.spacing, origin=(0, 0), axis_units=("", ""))
+
+    @property
     def modelled(self) -> Grid:
-        """`y` with the names and coordinates that its pictures show."""
-        name = _name(self.grid)
-        grid = replace(self.grid, values=self.y, name=f"log {name}" if self.log else name)
-        if self.spacing != grid.spacing:
-            grid = replace(grid, spacing=self.spacing, origin=(0, 0), axis_units=("", ""))
-        return replace(grid, units="") if self.log else grid
+        """The same for `y`."""
+        grid = self.unlogged
+        return replace(grid, values=self.y, name=f"log {grid.name}", units="") if self.log else grid
+
+    def with_data(self, values: Array) -> Array:
+        """`values` in the gaps, and elsewhere the file's own, which exp(log(…)) would round."""
+        return np.where(np.isnan(self.y), values, self.grid.values)
 
 
 def read_inputs(source: str, options: argparse.Namespace) -> Inputs:

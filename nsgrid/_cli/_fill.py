@@ -1,0 +1,103 @@
+"""Fill the gaps of an image, and give each filled pixel a standard deviation."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import nsgrid
+from nsgrid._checks import Array
+from nsgrid._cli._console import Report, print_report
+from nsgrid._cli._figures import can_draw, drawing
+from nsgrid._cli._inputs import Inputs, read_inputs
+from nsgrid._cli._options import (
+    add_figure_argument,
+    add_input_arguments,
+    add_run_arguments,
+    progress,
+)
+from nsgrid._plots import draw_filling
+from nsgrid.io._atomic import check_writable
+from nsgrid.io._write import check_output, write
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    add_run_arguments(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="the filled image, such as out.tif; out_std.tif and out_figure.png go beside it",
+    )
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="hide gap-shaped parts of the data, fill them, and report the errors and coverage",
+    )
+    add_figure_argument(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.output is None and not options.check:
+        raise ValueError("fill has nothing to do. Pass -o FILE, --check, or both.")
+    return print_report(fill_source(options.source, options.output, options), options.json)
+
+
+def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> Report:
+    """Read one image, fill it into `path` if there is one, and run the check if it is asked for."""
+    inputs = read_inputs(source, options)
+    files = {} if path is None else _plan_files(path, inputs, options)
+    settings: dict[str, Any] = {
+        "covariates": inputs.covariates or None,
+        "spacing": inputs.spacing,
+        "rng": options.seed,
+        "threads": options.threads,
+        "progress": progress(options),
+    }
+    gaps = np.isnan(inputs.y)
+    facts: dict[str, Any] = {"source": source, "shape": gaps.shape, "n_gaps": gaps.sum()}
+    lines = []
+    if files:
+        filled = nsgrid.fill(inputs.y, **settings)
+        mean, std = _in_data_units(inputs, *filled)
+        _write_files(files, inputs, mean, std)
+        count = np.count_nonzero(gaps & ~np.isnan(mean))
+        facts |= {"n_filled": count, "model": filled.description}
+        lines += [f"Filled {count:,} of {gaps.size:,} pixels.", filled.description]
+    if options.check:
+        scores = nsgrid.cross_validate(inputs.y, **settings)
+        facts["check"] = dataclasses.asdict(scores)
+        lines.append(f"Check{', on the logarithms' if inputs.log else ''}: {scores}")
+    return Report("\n".join(lines), facts, list(files.values()))
+
+
+def _in_data_units(inputs: Inputs, mean: Array, std: Array) -> tuple[Array, Array]:
+    """After --log, the mean and standard deviation of the log-normal prediction."""
+    if not inputs.log:
+        return mean, std
+    mean = np.exp(mean + std**2 / 2)
+    return inputs.with_data(mean), mean * np.sqrt(np.expm1(std**2))
+
+
+def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
+    """The files to write, each known to be writable before the work starts."""
+    check_output(path, inputs.grid, inputs.paths)
+    files = {"mean": path, "std": path.with_stem(f"{path.stem}_std")}
+    if can_draw(options.figure):
+        files["figure"] = path.with_name(f"{path.stem}_figure.{options.figure}")
+    for each in files.values():
+        check_writable(each, inputs.paths)
+    return files
+
+
+def _write_files(files: dict[str, Path], inputs: Inputs, mean: Array, std: Array) -> None:
+    grid = inputs.grid
+    write(files["std"], std, like=dataclasses.replace(grid, name=f"{grid.name}_std".lstrip("_")))
+    write(files["mean"], mean, like=grid)
+    if "figure" in files:
+        with drawing(files["figure"]) as figure:
+            draw_filling(figure, inputs.unlogged, mean, std)

@@ -1,0 +1,82 @@
+"""Draw images from a fitted model that agree with the data and fill the gaps with texture."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import nsgrid
+from nsgrid._cli._console import Report, print_report
+from nsgrid._cli._fit import describe
+from nsgrid._cli._inputs import Inputs, read_inputs
+from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
+from nsgrid._cli._options import add_input_arguments, add_run_arguments, whole_number
+from nsgrid._memory import check_memory
+from nsgrid.io._write import check_output, write
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    add_model_arguments(parser)
+    add_run_arguments(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the image drawn, such as draw.tif; several become draw_1.tif, draw_2.tif, ...",
+    )
+    parser.add_argument(
+        "-n", "--size", type=whole_number(1), default=1, metavar="N", help="how many images (1)"
+    )
+    parser.add_argument(
+        "--unconditional", action="store_true", help="draw from the model alone, not the data"
+    )
+    parser.add_argument(
+        "--model",
+        type=Path,
+        metavar="FILE",
+        help="the model.nsgrid that fit -o wrote for SOURCE, in place of a new fit",
+    )
+
+
+def run(options: argparse.Namespace) -> int:
+    inputs, size = read_inputs(options.source, options), options.size
+    check_memory(8 * size * inputs.y.size, f"Drawing {size:,} images", "Draw fewer at a time.")
+    protected = input_paths(inputs, options) + ([options.model] if options.model else [])
+    paths = _numbered(options.output, size)
+    for path in paths:
+        check_output(path, inputs.grid, protected)
+
+    fit = _load(inputs, options) if options.model else fit_inputs(inputs, options)
+    conditional = not options.unconditional
+    draws = fit.simulate(size, conditional=conditional, rng=options.seed)
+    for path, draw in zip(paths, draws, strict=True):
+        if inputs.log:
+            draw = inputs.with_data(np.exp(draw)) if conditional else np.exp(draw)
+        write(path, draw, like=inputs.grid)
+
+    facts = describe(options.source, inputs, fit) | {"size": size, "conditional": conditional}
+    text = (
+        f"Drew {size} {'' if conditional else 'un'}conditional image(s) from a model with "
+        f"{facts['n_regions']} region(s)."
+    )
+    return print_report(Report(text, facts, paths, fit.converged), options.json)
+
+
+def _numbered(path: Path, size: int) -> list[Path]:
+    if size == 1:
+        return [path]
+    return [path.with_stem(f"{path.stem}_{i + 1:0{len(str(size))}}") for i in range(size)]
+
+
+def _load(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
+    fit = nsgrid.load(options.model, threads=options.threads)
+    y = fit._problem.y
+    if y.shape != inputs.y.shape or not np.allclose(y, inputs.y, 1e-12, 0, equal_nan=True):
+        raise ValueError(
+            f"{options.model} was not fitted to the values of {options.source}. Pass the source, "
+            "--log and --nodata as they were for the fit."
+        )
+    return fit
