@@ -49,6 +49,7 @@ def ocean(path, **options):
     }
     values = np.where(COUNTS > 170, np.nan, COUNTS / 8)[:, None]
     data = xarray.Dataset({"sst": (list(coordinates), values, {"units": "K"})}, coordinates)
+    data = data.assign_coords(sensor="AVHRR")
     packing = {"dtype": "int16", "scale_factor": 0.125, "add_offset": 3.0, "_FillValue": -999}
     data.to_netcdf(path, encoding={"sst": packing}, **options)
     return path

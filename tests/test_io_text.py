@@ -75,6 +75,7 @@ TABLES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*empty cells at the edges")
 @pytest.mark.parametrize("change", [*ANY_TEXT, *TABLES])
 def test_resaved_tables_read_the_same(load, change):
     resave = (ANY_TEXT | TABLES)[change]
@@ -172,6 +173,13 @@ def test_margins_of_a_matrix(load):
 
 def test_empty_rows_beside_a_wide_gap_are_gaps(load):
     assert load(",,\n,,1.5\n2.5,3.5,9\n,,4\n,,\n7,1,2\n").values.shape == (6, 3)
+
+
+def test_guesses_about_a_matrix_are_said(load):
+    with pytest.warns(UserWarning, match=r"1 column.s. of empty cells at the edges.*:matrix"):
+        assert load("1.5,2,\n3,4,\n").values.shape == (2, 2)
+    with pytest.warns(UserWarning, match="read as two columns"):
+        load("1,5\n-2,25\n")
 
 
 def test_likely_nodata_is_pointed_out(load):

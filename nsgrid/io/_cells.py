@@ -3,7 +3,7 @@
 import codecs
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,21 +93,27 @@ def is_value(cell: str) -> bool:
 
 def to_numbers(cells: list[str], decimal: str) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """The cells' values, and a mask of the cells that are text."""
+    is_text = np.zeros(len(cells), bool)
     joined = "".join(cells)
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+    # Python's own parser is the quick way, unless it would accept what it should not.
+    quick = "_" not in joined and (decimal == "." or "." not in joined)
+    numbers = []
+    for cell in cells:
         try:
-            return np.array([float(cell or "nan") for cell in plain]), np.zeros(len(cells), bool)
+            numbers.append(float(cell.replace(decimal, ".") if quick else ""))
         except ValueError:
-            pass
-    numbers = [to_number(cell, decimal) for cell in cells]
-    return np.array(numbers, dtype=float), np.array([number is None for number in numbers], bool)
+            number = to_number(cell, decimal)
+            is_text[len(numbers)] = number is None
+            numbers.append(math.nan if number is None else number)
+    return np.array(numbers, float), is_text
 
 
-def decimal_mark(request: Request, rows: Iterable[tuple[int, list[str]]], delimiter: str) -> str:
+def decimal_mark(request: Request, rows: Sequence[tuple[int, list[str]]], delimiter: str) -> str:
     """The decimal mark that the cells prove, since 1,234 and 1.234 alone prove nothing."""
     proof: dict[str, str] = {}
     doubt: dict[str, str] = {}
+    if delimiter != ";" and not any("," in "".join(cells) for _, cells in rows):
+        return "."
     for line, cells in rows:
         if "." in proof and "," not in "".join(cells):
             continue

@@ -41,6 +41,8 @@ def _describe(dataset: Any) -> Variable:
     if dataset.dtype.kind in "iuf" and dataset.fillvalue != 0:
         attributes.setdefault("_FillValue", dataset.fillvalue)
     axes = tuple(scales[0].name.lstrip("/") if len(scales) else None for scales in dataset.dims)
+    if "but not a netCDF variable" in str(dataset.attrs.get("NAME")):  # a dimension has no values
+        return Variable((), dataset.dtype, lambda index: np.zeros(()))
     return Variable(
         dataset.shape, dataset.dtype, lambda index: np.asarray(dataset[index]), attributes, axes
     )

@@ -33,6 +33,8 @@ def read_matrix(request: Request, table: Table) -> Grid:
     table.check_numeric(request, used)
     request.check_size(len(rows) - top, len(columns) - left)
     values = unpack(request, numbers[top:, left:])
+    if table.delimiter == "," and all(len(c) == 2 and c[1].isdigit() for _, c in table.rows):
+        request.warn("it is read as two columns. If its commas are decimal marks, use points.")
     y, x = numbers[1:, 0], numbers[0, 1:]
     if placed and not (_counts(y) and _counts(x)):
         spacing = (even_step(y) or 1.0, even_step(x) or 1.0)
@@ -97,7 +99,7 @@ def _extent(
             f"line {table.rows[inner[0]][0]} has only empty cells, so it could be a row of gaps "
             f"or a spacer. Delete it, or write NA in its cells. {_literally(request)}"
         )
-    if core.any() and not (rows.all() and columns.all()):
+    if not (rows.all() and columns.all()):
         request.warn(
             f"{np.sum(~rows)} row(s) and {np.sum(~columns)} column(s) of empty cells at the "
             f"edges are left out. {_literally(request)}"

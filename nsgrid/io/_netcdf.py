@@ -41,6 +41,7 @@ def read_netcdf(request: Request) -> Grid:
         _check_complete(request.path)
         with netcdf.Dataset(request.path.resolve()) as dataset:
             dataset.set_auto_maskandscale(False)
+            dataset.set_auto_chartostring(False)
             stored = dict(_walk(dataset))
             variables = {key: _describe(key, stored, netcdf.default_fillvals) for key in stored}
             grid, selection = read_variable(request, variables)
@@ -163,5 +164,6 @@ def write_netcdf(path: Path, grid: Grid) -> None:
                 fill_value=own.pop("_FillValue", None),
             )
             variable.set_auto_maskandscale(False)
+            variable.set_auto_chartostring(False)
             variable.setncatts(own)
             variable[...] = stored

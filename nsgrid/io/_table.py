@@ -42,7 +42,8 @@ def read_table(request: Request) -> Table:
     declared = re.fullmatch(r'"?sep=([;,|\t ])"?[;,\t]*', lines[0][1], re.IGNORECASE)
     lines = lines[1:] if declared else lines
     comments = [(n, line[m.end() :]) for n, line in lines if (m := _COMMENT.match(line))]
-    lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
+    if comments:
+        lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
     rows = [(n, cells) for n, line in lines if (cells := _split(request, n, line, delimiter))]
     if not rows:
