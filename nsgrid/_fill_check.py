@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from nsgrid._checks import Seed, as_count, as_real, check_shape
 from nsgrid._fill import fill
 from nsgrid._images import as_covariates, as_image
+from nsgrid._labelled import unlabel
 from nsgrid._progress import Progress, part_of, reporting
 from nsgrid.prediction import Scores, hold_outs
 
@@ -48,7 +49,12 @@ def cross_validate(
     A result with `mae`, `rmse`, `crps`, `interval_score`, `coverage` (of the 95% intervals) and
     `n_pixels`. Print it for a line with all of them.
     """
+    y, spacing, frame = unlabel(y, options.get("spacing"))
     image, folds = as_image(y), as_count(folds, "folds")
+    if frame.dims and method is fill:
+        options["spacing"] = spacing
+    if "covariates" in options:
+        options["covariates"] = frame.align(options["covariates"], "covariates", image.shape)
     if not callable(method):
         raise TypeError(f"method is {method!r}, but must be a function that gives (mean, std).")
     usable = ~np.isnan(image)

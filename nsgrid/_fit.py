@@ -21,6 +21,7 @@ from nsgrid._checks import (
 )
 from nsgrid._grid import Embedding, Grid, Spacing
 from nsgrid._images import as_covariates, as_image
+from nsgrid._labelled import unlabel
 from nsgrid._memory import check_memory
 from nsgrid._progress import Progress, part_of, reporting
 from nsgrid._result import Fit
@@ -54,7 +55,7 @@ def fit(
     shared: Kernel | Literal["auto"] | None = _FREE,
     local: Kernel | Sequence[Kernel] = _FREE,
     mean: Literal["regional", "global", "zero"] = "regional",
-    spacing: Spacing = 1,
+    spacing: Spacing | None = None,
     embedding: Embedding = 1.25,
     probes: int = 8,
     probe_design: Literal["whitened", "independent", "dependent"] | None = None,
@@ -70,7 +71,7 @@ def fit(
     Parameters
     ----------
     y : (rows, columns) array
-        NaN or a mask marks a gap.
+        NaN or a mask marks a gap. For a DataArray, the fit's grids are DataArrays too.
     covariates : a grid, a stack of grids (named x0, x1, …) or a dict of grids
         A pixel that lacks a covariate is left out of the fit, with a warning.
     regions : "auto", labels, a Partition, or None
@@ -85,7 +86,7 @@ def fit(
     mean : "regional", "global" or "zero"
         An intercept and slopes for each region, for the whole image, or none.
     spacing : float or (dy, dx)
-        The size of a pixel. Ranges are in its units.
+        The size of a pixel. Ranges are in its units. By default 1, or a DataArray's own.
     embedding : float or (int, int)
         The torus on which a `QuasiMatern` is periodic, as a multiple of the grid or a shape.
     probes : int
@@ -125,11 +126,14 @@ def fit(
     automatic = isinstance(regions, str) and weights is None
     threads = count_threads(threads)
 
+    y, spacing, frame = unlabel(y, spacing)
     if len(shape := np.shape(y)) == 2 and min(shape):
         _check_fit_memory(Grid.of(shape, spacing, embedding), settings.probes)
     image = as_image(y)
     grid = Grid.of(image.shape, spacing, embedding)
-    grids = as_covariates(covariates, grid.shape)
+    grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
+    regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
+    weights = frame.align(weights, "weights", grid.shape)
     if grids and mean == "zero":
         raise ValueError('mean="zero" has no use for covariates. Drop them, or use mean="global".')
     observed = _usable_pixels(image, grids)
@@ -163,8 +167,7 @@ def fit(
             if placement["n_local"] == 1 and shared in (_FREE, "auto") and local == _FREE:
                 local = _NOTHING  # One region is a stationary image: a second process adds nothing.
         elif regions is not None:
-            labels = getattr(regions, "labels", regions)
-            placement = _place_by_regions(labels, observed)
+            placement = _place_by_regions(regions, observed)
             if placement["n_local"] == 1 and isinstance(local, list | tuple) and not local:
                 placement = {}  # The regions and kernels of a stationary fit, passed back.
         if "regions" not in placement and mean == "regional":
@@ -189,7 +192,7 @@ def fit(
             RuntimeWarning,
             stacklevel=2,
         )
-    return Fit(problem, result)
+    return Fit(problem, result, frame)
 
 
 def _settings(

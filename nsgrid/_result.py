@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from nsgrid._checks import Array, Labels, Seed, as_count
+from nsgrid._labelled import Frame
 from nsgrid._progress import Progress, reporting
 from nsgrid._summary import Summary, summarise
 from nsgrid.estimation import Estimate, Parameter, Problem
@@ -34,25 +35,33 @@ class ChiSquareTest:
 
 
 class Fit:
-    """A fitted model, as `nsgrid.fit` and `nsgrid.load` return it."""
+    """A fitted model, as `nsgrid.fit` and `nsgrid.load` return it.
 
-    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+    Its grids are DataArrays if the image was one.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate, frame: Frame | None = None) -> None:
         self._problem = problem
         self._estimate = estimate
+        self._frame = frame or Frame()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._problem, self._estimate)
+        return Fit, (self._problem, self._estimate, self._frame)
 
     def __repr__(self) -> str:
         rows, columns = self._problem.layout.grid.shape
         return (
-            f"<nsgrid.Fit of {rows}×{columns} pixels: {self.regions.max() + 1} region(s), "
+            f"<nsgrid.Fit of {rows}×{columns} pixels: {self._regions.max() + 1} region(s), "
             f"log-likelihood {self.log_likelihood:.1f}, converged={self.converged}>"
         )
 
     @property
     def regions(self) -> Labels:
         """The label of every pixel; all 0 in a model without regions."""
+        return self._frame.label(self._regions, "labels", "regions")
+
+    @property
+    def _regions(self) -> Labels:
         layout = self._problem.layout
         return (
             np.zeros(layout.grid.shape, np.int32)
@@ -78,6 +87,10 @@ class Fit:
     @property
     def residuals(self) -> Array:
         """The grid y − Xβ, NaN in the gaps."""
+        return self._frame.label(self._residuals, "differences", "residuals")
+
+    @property
+    def _residuals(self) -> Array:
         return self._problem.y - self._problem.regression.surface(self._estimate.coefficients)
 
     @property
@@ -156,7 +169,8 @@ class Fit:
         progress : True, or a function of (stage, share done)
         """
         with reporting(progress) as report:
-            return predict(self._problem, self._estimate, noise=bool(noise), report=report)
+            mean, std = predict(self._problem, self._estimate, noise=bool(noise), report=report)
+        return self._frame.label(mean), self._frame.label(std, "differences", "std")
 
     def simulate(
         self, size: int | None = None, *, conditional: bool = True, rng: Seed = None
@@ -169,7 +183,7 @@ class Fit:
         count = 1 if size is None else as_count(size, "size", least=0)
         generator = np.random.default_rng(rng)
         out = simulate(self._problem, self._estimate, count, bool(conditional), generator)
-        return out[0] if size is None else out
+        return self._frame.label(out[0] if size is None else out)
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.

@@ -15,6 +15,7 @@ import numpy as np
 from nsgrid._checks import Array, as_count, as_number, check_choice, count_threads
 from nsgrid._grid import Grid
 from nsgrid._images import as_image
+from nsgrid._labelled_storage import pack, unpack
 from nsgrid._memory import check_memory
 from nsgrid._result import Fit
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
@@ -68,6 +69,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "correlations": estimate.correlations,
         "log_likelihoods": estimate.log_likelihoods,
     }
+    if fit._frame.dims:
+        header["labels"], coordinates = pack(fit._frame)
+        arrays |= coordinates
     with replacing(Path(path)) as scratch:
         write_archive(scratch, {name: each for name, each in arrays.items() if each is not None})
         with zipfile.ZipFile(scratch, "a") as archive:
@@ -218,4 +222,9 @@ def _restore(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> 
         evaluations=as_count(header["evaluations"], "evaluations", least=0),
         notes=tuple(map(str, header["notes"])),
     )
-    return Fit(problem, estimate)
+    if "labels" not in header:
+        return Fit(problem, estimate)
+    frame = unpack(
+        header["labels"], lambda name: load_member(archive, f"{name}.npy"), problem.y.shape
+    )
+    return Fit(problem, estimate, frame)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsgrid._checks import Array, Labels
+from nsgrid._labelled import Frame
 from nsgrid._optional import require
 from nsgrid._plots._panels import (
     colour_limits,
@@ -49,7 +50,7 @@ class _View:
 
 def plot_fit(fit: Fit, like: Grid | None, figure: Any) -> Any:
     problem = fit._problem
-    grid = Grid(problem.y, problem.layout.grid.spacing)
+    grid = _labelled(Grid(problem.y, problem.layout.grid.spacing), fit._frame)
     if like is not None:
         if not isinstance(like, Grid):
             raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
@@ -67,13 +68,32 @@ def plot_fit(fit: Fit, like: Grid | None, figure: Any) -> Any:
     return figure
 
 
+def _labelled(grid: Grid, frame: Frame) -> Grid:
+    """With a DataArray's names and, unless the fit had another spacing, its coordinates."""
+    grid = replace(grid, name=str(frame.name or ""), units=str(frame.attrs.get("units", "")))
+    axes = [frame.coords[dim] for dim in frame.dims if dim in frame.coords]
+    if len(axes) < 2 or not all(
+        axis.values.dtype.kind in "iuf"
+        and np.allclose(np.diff(axis.values.astype(float)), step, rtol=0.25, atol=0)
+        for axis, step in zip(axes, grid.spacing, strict=True)
+    ):
+        return grid
+    y, x = axes
+    return replace(
+        grid,
+        origin=(float(y.values[0]), float(x.values[0])),
+        axis_names=(str(frame.dims[0]), str(frame.dims[1])),
+        axis_units=(str(y.attrs.get("units", "")), str(x.attrs.get("units", ""))),
+    )
+
+
 def draw_analysis(figure: Any, fit: Fit, grid: Grid, covariate_prefix: str = "") -> None:
     """`grid` holds the data that were fitted, with the names and coordinates to show."""
     weights, covariates = fit._problem.layout.weights, fit._problem.regression.covariates
-    labels = fit.regions if weights is None else np.abs(weights).argmax(axis=0).astype(np.int32)
+    labels = fit._regions if weights is None else np.abs(weights).argmax(axis=0).astype(np.int32)
     to_rgba = require("matplotlib.colors", "plot").to_rgba_array
     colours = to_rgba(region_colours(max(len(fit.local), 1)))
-    view = _View(fit, replace(grid, name=grid.name or "Data"), fit.residuals, labels, colours)
+    view = _View(fit, replace(grid, name=grid.name or "Data"), fit._residuals, labels, colours)
     names = list(covariates)[:_MOST_COVARIATES]
 
     panels = make_panels(figure, grid, n_maps=3, n_charts=2 + max(len(names), 1), columns=3)
