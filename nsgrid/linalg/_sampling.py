@@ -1,4 +1,4 @@
-"""Exact samples by circulant embedding, one process and one term at a time."""
+"""Exact samples by circulant embedding, one process at a time."""
 
 import math
 from collections.abc import Iterator
@@ -10,51 +10,72 @@ from scipy import special
 
 from nsgrid._checks import Array
 from nsgrid._grid import Grid, Pair, fast_length
-from nsgrid.kernels import QuasiMatern, Term, spectrum_on
+from nsgrid.kernels import Kernel, QuasiMatern, add_terms, spectrum_on
 from nsgrid.linalg._layout import Box, Layout
+from nsgrid.linalg._roots import Root
 from nsgrid.linalg._system import Model
 
 # Negative eigenvalues that change no covariance by more than this share of the variance are
 # rounding error.
 _ROUNDING = 1e-11
+# A torus with more cells than both this and this many boxes is slower than a `Root`.
+_SMALL_TORUS, _MOST_BOXES = 2**14, 6
 _LARGEST_TORUS = 2**26
+_ROOT_TOLERANCE = 1e-7
 
 
 class Sampler:
-    """Draws whole grids from a model, two from each complex transform."""
+    """Draws whole grids from a model, two from each complex transform.
 
-    def __init__(self, layout: Layout, model: Model) -> None:
+    `tolerance` is for the kernels that need a `Root`.
+    """
+
+    def __init__(self, layout: Layout, model: Model, tolerance: float = _ROOT_TOLERANCE) -> None:
         self._layout = layout
-        self._parts = []
+        self._waves = []
+        self._roots = []
+        grid, threads = layout.grid, layout.threads
         for process, kernel in enumerate(model):
             weight = layout.weight(process)
             if kernel is None or (box := Box.around(weight != 0)) is None:
                 continue
+            weight, embedded = weight[box.slices], []
+            if others := [term for term in kernel.terms if not isinstance(term, QuasiMatern)]:
+                rest, small = add_terms(others), max(_SMALL_TORUS, _MOST_BOXES * weight.size)
+                if (found := _embed(rest, grid, box.shape, small, threads)) is None:
+                    root = Root(
+                        Grid(box.shape, grid.spacing, grid.torus), kernel, tolerance, threads
+                    )
+                    # Roots are slow for the smoothest kernels, but those die away within a torus.
+                    if not root.is_quick():
+                        found = _embed(rest, grid, box.shape, _LARGEST_TORUS // 3, threads)
+                    if found is None:
+                        self._roots.append((box, weight, root))
+                        continue
+                embedded.append(found)
             # Quasi-Matérns are periodic on one embedding, so a sum of them needs one transform.
-            periodic = [term for term in kernel.terms if isinstance(term, QuasiMatern)]
-            embedded = [
-                _embed(term, layout.grid, box.shape, layout.threads)
-                for term in kernel.terms
-                if not isinstance(term, QuasiMatern)
-            ]
-            if periodic:
-                m1, m2 = np.max([t._torus_for(layout.grid, box.shape) for t in periodic], axis=0)
+            if periodic := [term for term in kernel.terms if isinstance(term, QuasiMatern)]:
+                m1, m2 = np.max([term._torus_for(grid, box.shape) for term in periodic], axis=0)
                 torus = int(m1), int(m2)
-                spectra = [term._spectrum(layout.grid, torus) for term in periodic]
+                spectra = [term._spectrum(grid, torus) for term in periodic]
                 embedded.append((torus, np.sum(spectra, axis=0)))
             for torus, spectrum in embedded:
-                self._parts.append((box, weight[box.slices], _amplitudes(spectrum, torus)))
+                self._waves.append((box, weight, _amplitudes(spectrum, torus)))
 
     def draw(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         threads = self._layout.threads
         for first in range(0, count, 2):
             pair = np.zeros(self._layout.grid.shape, complex)
-            for box, weight, amplitudes in self._parts:
+            for box, weight, amplitudes in self._waves:
                 waves = rng.standard_normal((*amplitudes.shape, 2)).view(complex)[..., 0]
                 waves *= amplitudes
                 waves = scipy.fft.fft(waves, axis=1, overwrite_x=True, workers=threads)
                 waves = scipy.fft.fft(waves[:, : box.columns], axis=0, workers=threads)
                 pair[box.slices] += weight * waves[: box.rows]
+            for box, weight, root in self._roots:
+                real, imaginary = root.draw(2, rng)
+                pair.real[box.slices] += weight * real
+                pair.imag[box.slices] += weight * imaginary
             yield pair.real
             if first + 1 < count:
                 yield pair.imag
@@ -68,17 +89,21 @@ def _amplitudes(spectrum: Array, torus: Pair) -> Array:
     return np.concatenate([half, mirrored], axis=1)
 
 
-def _embed(term: Term, grid: Grid, box: Pair, threads: int) -> tuple[Pair, Array]:
+def _embed(
+    kernel: Kernel, grid: Grid, box: Pair, most_cells: int, threads: int
+) -> tuple[Pair, Array] | None:
     """A torus on which a kernel that is not periodic has no negative eigenvalue, and those.
 
     The lags that the box does not hold are free. They are tried as zeros, then as the kernel's own
     values under ever wider smooth tapers.
     """
     margin = 0
-    while True:
-        lags = term._lags(grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1)))
+    while margin < most_cells:
+        lags = kernel._lags(grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1)))
         ry, rx = lags.reach
         torus = fast_length(max(box[0], ry + 1) + ry), fast_length(max(box[1], rx + 1) + rx)
+        if math.prod(torus) > most_cells:
+            break
         window = lags.window(lags.reach)
         if margin:
             window *= _taper(np.arange(ry + 1)[:, None], box[0], margin)
@@ -87,13 +112,8 @@ def _embed(term: Term, grid: Grid, box: Pair, threads: int) -> tuple[Pair, Array
         deficit = -2 * spectrum[spectrum < 0].sum() / math.prod(torus)
         if deficit <= _ROUNDING * window[0, 0, rx]:
             return torus, spectrum
-        if 3 * math.prod(torus) > _LARGEST_TORUS or margin > 4096 * max(box):
-            raise ValueError(
-                f"{term} cannot be sampled exactly on this grid: its embedding is not positive "
-                f"definite even at {torus[0]}×{torus[1]}. Shorten its range, add a nugget or use "
-                "QuasiMatern; if it is your own function, check that it is a valid covariance."
-            )
         margin = 2 * margin or max(max(box) // 2, 8)
+    return None
 
 
 def _taper(lag: NDArray[np.intp], length: int, margin: int) -> Array:

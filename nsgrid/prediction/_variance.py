@@ -25,7 +25,7 @@ _POOR = 0.05
 _MOST_FIELDS, _MOST_PIXELS = 128, 2**24
 _BATCH_FIELDS, _BATCH_PIXELS = 8, 2**21
 _LEAST_FIELDS = 8
-# A solve's error changes the excess by this share of itself, so it can be large.
+# Errors in a sample or a solve change the excess by this share of itself, so they can be large.
 _TOLERANCE = 0.03
 
 
@@ -66,7 +66,7 @@ class _Simulation:
         self._local = local
         self._noise = noise
         model = kriging.model if noise else without_nuggets(kriging.model)
-        self._sampler = Sampler(kriging.whole, model)
+        self._sampler = Sampler(kriging.whole, model, _TOLERANCE)
         self._rng = np.random.default_rng(0)
         self._errors, self._excesses, self._bounds = np.zeros((3, len(local.pixels)))
         self.count = 0
