@@ -17,6 +17,8 @@ from nsgrid.linalg._logdet import Signs, likelihood_tolerance
 
 _MOST_EVALUATIONS = 3000
 _LEAST_MOVE = 1e-6
+# Allows for the rounding of a trip to the paper's scale and back.
+_AT_BOUND = 1e-12
 
 
 def dependent_signs(layout: Layout, count: int, rng: np.random.Generator) -> Signs:
@@ -81,41 +83,65 @@ def _can_profile(space: Space) -> bool:
     return free and bool(space.named("variance").any())
 
 
+class ProfiledScore:
+    """The stochastic score on the paper's scale, at the best mean and overall scale."""
+
+    def __init__(
+        self, problem: Problem, space: Space, probes: RawProbes, preconditioner: str
+    ) -> None:
+        self.coordinates = _Coordinates(space)
+        self._problem = problem
+        self._space = space
+        self._probes = probes
+        self._preconditioner = preconditioner
+        self._profiled = _can_profile(space)
+        self._solutions: dict[int, Array] = {}
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """(x with every variance and nugget multiplied by the best factor, the score there)."""
+        problem, space, layout = self._problem, self._space, self._problem.layout
+        system = System(layout, space.model(x), space.names)
+        near, tolerance = np.zeros(problem.regression.size), likelihood_tolerance(layout)
+        mean = fit_mean(problem, system, near, tolerance, self._preconditioner, self._solutions)
+        factor = mean.quadratic / layout.n_observed if self._profiled else 1.0
+        data_term = system.bilinear(mean.weights, mean.weights)[0] / factor
+        traces = self._probes.traces(system).mean(axis=0)
+        score = self.coordinates.score(x, (data_term - traces) / 2)
+        if self._profiled:
+            score[space.named("variance").argmax()] = 0
+        # A parameter that the projection would stop has nowhere to go, and must not set the
+        # threshold for the others.
+        low, high = x <= space.lower + _AT_BOUND, x >= space.upper - _AT_BOUND
+        score[(low & (score < 0)) | (high & (score > 0))] = 0
+        scales = space.named("variance") | space.named("nugget")
+        return space.clip(space.encode(space.decode(x) * np.where(scales, factor, 1))), score
+
+
 def solve_as_in_paper(
     problem: Problem, space: Space, x: Array, probes: RawProbes, preconditioner: str, report: Report
 ) -> tuple[Array, bool, int]:
     """(the last vector, whether one of the paper's stopping rules ended it, evaluations)."""
-    layout, coordinates = problem.layout, _Coordinates(space)
-    scales = space.named("variance") | space.named("nugget")
-    profiled, memory = _can_profile(space), dict[int, Array]()
-    near = np.zeros(problem.regression.size)
-
-    def evaluate(x: Array) -> tuple[Array, Array]:
-        system = System(layout, space.model(x), space.names)
-        mean = fit_mean(problem, system, near, likelihood_tolerance(layout), preconditioner, memory)
-        factor = mean.quadratic / layout.n_observed if profiled else 1.0
-        data_term = system.bilinear(mean.weights, mean.weights)[0] / factor
-        score = coordinates.score(x, (data_term - probes.traces(system).mean(axis=0)) / 2)
-        if profiled:
-            score[space.named("variance").argmax()] = 0
-        # A parameter that the projection would stop has nowhere to go.
-        score[((x <= space.lower) & (score < 0)) | ((x >= space.upper) & (score > 0))] = 0
-        return space.clip(space.encode(space.decode(x) * np.where(scales, factor, 1))), score
-
+    evaluate = ProfiledScore(problem, space, probes, preconditioner)
+    coordinates = evaluate.coordinates
     x, score = evaluate(x)
     first = float(np.abs(score).max())
-    size, goal = 0.5 / max(first, 1e-300), 2 * first / math.sqrt(layout.n_observed)
+    size, goal = 0.5 / max(first, 1e-300), 2 * first / math.sqrt(problem.layout.n_observed)
     for evaluations in range(1, _MOST_EVALUATIONS):
         largest = np.abs(score).max()
-        if largest <= goal or size * largest < _LEAST_MOVE:
+        if largest <= goal:
             return x, True, evaluations
         report("Fitting", max(math.log(first / largest) / math.log(first / goal), 0))
-        moving = np.abs(score) > largest / 10
+        moving, here = np.abs(score) > largest / 10, coordinates.of(x)
+        candidate = coordinates.back(here + size * score * moving)
+        if np.abs(coordinates.of(candidate) - here).max() < _LEAST_MOVE:
+            return x, True, evaluations
         try:
-            new_x, new_score = evaluate(coordinates.back(coordinates.of(x) + size * score * moving))
+            new_x, new_score = evaluate(candidate)
         except ConvergenceError:
             size *= 0.1
             continue
+        # The paper tests every sign. But a score that is already near 0 changes sign at the least
+        # step of the others, which would stall the solver, so only those that moved count.
         if (score * new_score >= 0)[moving].all():
             x, score, size = new_x, new_score, 2 * size
         else:
