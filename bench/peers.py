@@ -68,7 +68,8 @@ def fit_gpboost(y, threads):
         num_neighbors=NEIGHBOURS,
         num_parallel_threads=threads,
     )
-    model.fit(y[observed], X=np.ones((observed.sum(), 1)))
+    # Its default tolerance, 1e-6, spends twice the iterations on digits that prediction ignores.
+    model.fit(y[observed], X=np.ones((observed.sum(), 1)), params={"delta_rel_conv": 1e-4})
 
     def predict(wanted):
         model.set_prediction_data(num_neighbors_pred=NEIGHBOURS)

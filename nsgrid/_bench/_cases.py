@@ -203,4 +203,4 @@ def _predict_job(case: Case, scene: Scene) -> Job:
         }
 
     # A copy has nothing cached from the last run.
-    return lambda: copy.deepcopy(fit).predict, inspect  # type: ignore[attr-defined]
+    return lambda: copy.deepcopy(fit).predict, inspect

@@ -1,0 +1,137 @@
+"""Do the intervals cover, and do the tests keep their size? Simulated data sets answer.
+
+    python bench/calibration.py [stationary] [slopes] [twins] [--replicates 200]
+
+The exit status is 1 if a rate falls outside its target.
+"""
+
+import argparse
+import collections
+import math
+import sys
+import time
+
+import numpy as np
+from tqdm import tqdm
+
+import nsgrid
+from nsgrid import Covariance, QuasiMatern
+from nsgrid._bench import markdown
+from nsgrid._scenes import make_scene
+
+KERNEL = QuasiMatern(variance=1, range=2, smoothness=1, nugget=0.05)
+SLOPE = 1.0
+
+# The least and the greatest acceptable rate, in per cent.
+SLOPE_COVERAGE = (92, 98)
+KERNEL_COVERAGE = (90, 100)
+SIZE = (2, 9)
+
+
+def covers(parameter, truth):
+    """An interval left open claims nothing, so it counts as a miss."""
+    return parameter.status == "ok" and parameter.interval[0] <= truth <= parameter.interval[1]
+
+
+def rejects(test):
+    return test.p_value < 0.05
+
+
+def convergence(*fits):
+    return "Every fit converged", None, all(fit.converged for fit in fits)
+
+
+# A study simulates one data set, and yields (the event, its target rate, whether it happened).
+
+
+def stationary(rng, seed):
+    """Stationary, 50×50"""
+    y = 3 + Covariance((50, 50), shared=KERNEL).sample(rng=rng)
+    isotropic = nsgrid.fit(y, regions=None, rng=seed)
+    for name in ("variance", "range", "smoothness", "nugget"):
+        covered = covers(isotropic.parameters[f"shared.{name}"], getattr(KERNEL, name))
+        yield f"The interval covers the {name}", name != "nugget" and KERNEL_COVERAGE, covered
+    free = nsgrid.fit(y, regions=None, shared=QuasiMatern(anisotropy=None, angle=None), rng=seed)
+    test = nsgrid.likelihood_ratio(isotropic, free)
+    yield "`likelihood_ratio` rejects isotropy", SIZE, rejects(test)
+    yield convergence(isotropic, free)
+
+
+def slopes(rng, seed):
+    """`medium`, 40×60"""
+    scene = make_scene("medium", (40, 60), rng=rng)
+    x = Covariance(scene.y.shape, shared=QuasiMatern(1, 3, 0.5, 0.05)).sample(rng=rng)
+
+    def fit(mean, **others):
+        y, covariates = scene.y + 3 + SLOPE * x, {"x": x, **others}
+        return nsgrid.fit(y, covariates=covariates, regions=scene.regions, mean=mean, rng=seed)
+
+    regional, one_line = fit("regional"), fit("global")
+    one_slope = fit("global", in_1=scene.regions == 1, in_2=scene.regions == 2)
+    for k in range(3):
+        covered = covers(regional.parameters[f"mean[{k}].x"], SLOPE)
+        yield f"The interval covers the slope of region {k}", SLOPE_COVERAGE, covered
+    covered = covers(one_line.parameters["mean.x"], SLOPE)
+    yield "The interval covers the global slope", SLOPE_COVERAGE, covered
+    for null, smaller in (("one slope", one_slope), ("one slope and intercept", one_line)):
+        test = nsgrid.likelihood_ratio(smaller, regional)
+        yield f"`likelihood_ratio` rejects {null} for all regions", SIZE, rejects(test)
+    for a, b in ((0, 1), (0, 2), (1, 2)):
+        test = regional.compare(f"mean[{a}].x", f"mean[{b}].x")
+        yield f"`compare` tells the slopes of regions {a} and {b} apart", SIZE, rejects(test)
+    yield convergence(regional, one_line, one_slope)
+
+
+def twins(rng, seed):
+    """Two halves alike, 40×80"""
+    halves = np.indices((40, 80))[1] // 40
+    y = Covariance(halves.shape, local=[KERNEL] * 2, regions=halves).sample(rng=rng)
+    fit = nsgrid.fit(y, regions=halves, shared=None, rng=seed)
+    for name in ("range", "smoothness"):
+        test = fit.compare(f"local[0].{name}", f"local[1].{name}")
+        yield f"`compare` tells the halves apart by {name}", SIZE, rejects(test)
+    yield convergence(fit)
+
+
+STUDIES = {study.__name__: study for study in (stationary, slopes, twins)}
+
+
+def rates(study, replicates, first_seed):
+    outcomes = collections.defaultdict(list)
+    for seed in tqdm(range(first_seed, first_seed + replicates), study.__name__, disable=None):
+        # The data must not come from the stream that the fit's probes do.
+        for event, target, happened in study(np.random.default_rng([seed, 1]), seed):
+            outcomes[event, target].append(happened)
+    return {key: 100 * sum(happened) / replicates for key, happened in outcomes.items()}
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0, help="of the first data set")
+    options = parser.parse_args(arguments)
+    if unknown := set(options.studies) - set(STUDIES):
+        parser.error(f"there is no study {sorted(unknown)}; choose from {', '.join(STUDIES)}")
+
+    rows, missed, n = [], False, options.replicates
+    for study in map(STUDIES.get, options.studies or STUDIES):
+        for (event, target), rate in rates(study, n, options.seed).items():
+            verdict = ["", ""]
+            if target:
+                met = target[0] <= rate <= target[1]
+                verdict = ["{} to {}%".format(*target), "yes" if met else "**no**"]
+                missed |= not met
+            rows.append([study.__doc__, event, f"{rate:.1f}%", *verdict])
+    print(markdown(["Data", "Event", "Rate", "Target", "Met"], rows))
+    print(
+        f"\n{n} data sets each, so a true rate of 5% or 95% has a standard error of "
+        f"{100 * math.sqrt(0.05 * 0.95 / n):.1f} points. CPU time: {time.process_time():.0f} s."
+    )
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
