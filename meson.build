@@ -16,9 +16,11 @@ system = [dependency('threads'), cc.find_library('m', required: false)]
 kernels = static_library(
   'nsg',
   [
+    'csrc/anneal.c',
     'csrc/cg.c',
     'csrc/convolution.c',
     'csrc/local.c',
+    'csrc/patch.c',
     'csrc/product.c',
     'csrc/regression.c',
     'csrc/stencils.c',

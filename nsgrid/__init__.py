@@ -8,20 +8,24 @@ from nsgrid._result import Fit, likelihood_ratio
 from nsgrid._saving import load
 from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
+from nsgrid.partition import Partition, find_regions, rand_index
 
 __all__ = [
     "ConvergenceError",
     "Covariance",
     "Fit",
     "Matern",
+    "Partition",
     "QuasiMatern",
     "Stationary",
     "cross_validate",
     "fill",
+    "find_regions",
     "fit",
     "interop",
     "io",
     "likelihood_ratio",
     "load",
     "pcg",
+    "rand_index",
 ]

@@ -1,0 +1,159 @@
+# Patch models of textures, and the annealing of boundaries between them.
+
+from libc.math cimport M_PI, lgamma, log
+from libc.stdint cimport int16_t, uint16_t, uint64_t
+
+cdef extern from "anneal.h" nogil:
+    enum:
+        NSG_PATCH
+        NSG_NEAR
+
+    const int *nsg_neighbour_rows
+    const int *nsg_neighbour_columns
+
+    ctypedef struct nsg_image:
+        const double *values
+        const double *wide
+        const uint16_t *seen
+        size_t size, width, layers
+
+    ctypedef struct nsg_texture:
+        const double *mean
+        const double *scatter
+        const double *slopes
+        double patch_dof, spread, dof, log_normaliser
+
+    ctypedef struct nsg_annealing:
+        const nsg_texture *textures
+        size_t n_textures
+        const uint8_t *movable
+        double apart, tension
+        const double *temperatures
+        size_t sweeps
+        uint64_t seed
+
+    void nsg_own_patterns(const nsg_image *, const int16_t *, const int32_t *, size_t, uint16_t *)
+    nsg_status nsg_patch_costs(const nsg_image *, const nsg_texture *, const int16_t *, double,
+                               const int32_t *, size_t, double *)
+    void nsg_patch_moments(const nsg_image *, const nsg_texture *, const int32_t *,
+                           const uint16_t *, size_t, double *, double *)
+    nsg_status nsg_patch_innovations(const nsg_image *, const nsg_texture *, const int32_t *,
+                                     const uint16_t *, size_t, double *)
+    nsg_status nsg_patch_scores(const nsg_image *, const nsg_texture *, const int32_t *,
+                                const uint16_t *, const int32_t *, size_t, double *, double *)
+    void nsg_boundary_lengths(const int16_t *, size_t, size_t, size_t, double *)
+    nsg_status nsg_anneal(const nsg_image *, const nsg_annealing *, int16_t *)
+
+PATCH_NEIGHBOURS = tuple(
+    [(nsg_neighbour_rows[j], nsg_neighbour_columns[j]) for j in range(NSG_NEAR)]
+)
+
+
+cdef nsg_texture view_texture(texture) except *:
+    """It points into the texture's arrays, so the caller must keep the texture."""
+    cdef const double[::1] mean = texture.mean, slopes = texture.slopes
+    cdef const double[:, ::1] scatter = texture.scatter
+    cdef double dof = texture.dof
+    return nsg_texture(
+        &mean[0], &scatter[0, 0], &slopes[0], texture.patch_dof, texture.spread, dof,
+        lgamma(dof / 2) - lgamma((dof + 1) / 2) + log(M_PI * dof) / 2,
+    )
+
+
+cdef class Patches:
+    """The patches of one image; csrc/patch.h describes each method. Threads may share it."""
+
+    cdef nsg_image image
+    cdef object arrays
+
+    def __cinit__(self, const double[:, :, ::1] values, const double[:, :, ::1] wide,
+                  const uint16_t[:, ::1] seen):
+        self.arrays = values, wide, seen
+        self.image = nsg_image(&values[0, 0, 0], &wide[0, 0, 0], &seen[0, 0],
+                               seen.shape[0] * seen.shape[1], seen.shape[1], values.shape[2])
+
+    def own_patterns(self, const int16_t[:, ::1] labels, const int32_t[::1] pixels):
+        out = np.empty(pixels.shape[0], np.uint16)
+        cdef uint16_t[::1] view = out
+        with nogil:
+            nsg_own_patterns(&self.image, &labels[0, 0], &pixels[0], pixels.shape[0], &view[0])
+        return out
+
+    def costs(self, texture, const int32_t[::1] pixels, const int16_t[:, ::1] labels=None,
+              double apart=0):
+        out = np.empty(pixels.shape[0])
+        cdef double[::1] view = out
+        cdef nsg_texture model = view_texture(texture)
+        cdef const int16_t *first = NULL
+        if labels is not None:
+            first = &labels[0, 0]
+        cdef nsg_status status
+        with nogil:
+            status = nsg_patch_costs(&self.image, &model, first, apart, &pixels[0],
+                                     pixels.shape[0], &view[0])
+        raise_for_status(status)
+        return out
+
+    def moments(self, texture, const int32_t[::1] pixels, const uint16_t[::1] patterns):
+        sums, distances = np.zeros((NSG_PATCH + 1, NSG_PATCH + 1)), np.empty(pixels.shape[0])
+        cdef double[:, ::1] sums_view = sums
+        cdef double[::1] view = distances
+        cdef nsg_texture model = view_texture(texture)
+        with nogil:
+            nsg_patch_moments(&self.image, &model, &pixels[0], &patterns[0], pixels.shape[0],
+                              &sums_view[0, 0], &view[0])
+        return sums + np.tril(sums, -1).T, distances
+
+    def innovations(self, texture, const int32_t[::1] pixels, const uint16_t[::1] patterns):
+        out = np.empty((self.image.layers, pixels.shape[0]))
+        cdef double[:, ::1] view = out
+        cdef nsg_texture model = view_texture(texture)
+        cdef nsg_status status
+        with nogil:
+            status = nsg_patch_innovations(&self.image, &model, &pixels[0], &patterns[0],
+                                           pixels.shape[0], &view[0, 0])
+        raise_for_status(status)
+        return out
+
+    def scores(self, texture, const int32_t[::1] pixels, const uint16_t[::1] patterns,
+               const int32_t[::1] cells, size_t n_cells):
+        squares = np.zeros(NSG_PATCH + 1 + self.image.layers)
+        sums = np.zeros((n_cells, len(squares)))
+        cdef double[:, ::1] sums_view = sums
+        cdef double[::1] view = squares
+        cdef nsg_texture model = view_texture(texture)
+        cdef nsg_status status
+        with nogil:
+            status = nsg_patch_scores(&self.image, &model, &pixels[0], &patterns[0], &cells[0],
+                                      pixels.shape[0], &sums_view[0, 0], &view[0])
+        raise_for_status(status)
+        return sums, squares
+
+    def anneal(self, textures, int16_t[:, ::1] labels, const uint8_t[::1] movable, double apart,
+               double tension, const double[::1] temperatures, uint64_t seed):
+        """Move the boundaries of `labels`, in place."""
+        cdef nsg_texture *models = <nsg_texture *>calloc(len(textures), sizeof(nsg_texture))
+        if models == NULL:
+            raise_for_status(NSG_NO_MEMORY)
+        cdef nsg_annealing plan = nsg_annealing(models, len(textures), &movable[0], apart, tension,
+                                                &temperatures[0], temperatures.shape[0], seed)
+        cdef nsg_status status
+        cdef size_t k
+        try:
+            for k in range(plan.n_textures):
+                models[k] = view_texture(textures[k])
+            with nogil:
+                status = nsg_anneal(&self.image, &plan, &labels[0, 0])
+        finally:
+            free(models)
+        raise_for_status(status)
+
+
+def boundary_lengths(const int16_t[:, ::1] labels, size_t n_labels):
+    """The symmetric table of the lengths between labels, whose border must be negative."""
+    out = np.zeros((n_labels, n_labels))
+    cdef double[:, ::1] view = out
+    with nogil:
+        nsg_boundary_lengths(&labels[0, 0], labels.shape[0] * labels.shape[1], labels.shape[1],
+                             n_labels, &view[0, 0])
+    return out + out.T

@@ -1,0 +1,109 @@
+"""An image made ready for the search: standardised, bordered, and cut into cells."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from nsgrid._checks import Array, Mask
+from nsgrid._native import core
+
+#: Labels on the bordered grid, with -1 on the border and deep inside gaps.
+Map: TypeAlias = NDArray[np.int16]
+#: Flat indices into the bordered grid.
+Pixels: TypeAlias = NDArray[np.int32]
+
+BORDER = 2
+#: The bit of a pattern that stands for the pixel itself.
+OWN_BIT = len(core.PATCH_NEIGHBOURS) + 1
+
+_MOST_CELLS = 20_000
+_WINDOW_REACH = 7
+# With fewer pixels, the wide window would add little to the 12 neighbours, or repeat them.
+_LEAST_IN_WINDOW = 20
+
+
+class Canvas:
+    """The data and covariates in `layers[row, column, layer]`, NaN in the gaps."""
+
+    def __init__(self, layers: Array) -> None:
+        values = np.pad(
+            layers, ((BORDER, BORDER), (BORDER, BORDER), (0, 0)), constant_values=np.nan
+        )
+        self.observed: Mask = ~np.isnan(values[..., 0])
+        values[~self.observed] = 0
+        self.values = values
+        self.shape = self.observed.shape
+        self.count = int(self.observed.sum())
+        self.n_covariates = values.shape[2] - 1
+
+        counts = _window_sums(self.observed.astype(float), layers.shape)
+        wide = np.empty_like(values)
+        for layer in range(values.shape[2]):
+            wide[..., layer] = _window_sums(values[..., layer], layers.shape) / counts.clip(1)
+        bits = self.observed.astype(np.uint16)
+        seen = (counts > _LEAST_IN_WINDOW + 0.5) | bits << OWN_BIT
+        for bit, (row, column) in enumerate(core.PATCH_NEIGHBOURS, start=1):
+            seen |= np.roll(bits, (-row, -column), (0, 1)) << bit
+        self.patches = core.Patches(values, wide, seen)
+
+        # Boundaries run through small gaps, and end at large ones.
+        near = crop(ndimage.binary_dilation(self.observed, iterations=3))
+        self.blank: Map = np.pad(near, BORDER).astype(np.int16) - 1
+
+        self.cell = 2
+        while self.observed.size > _MOST_CELLS * self.cell**2:
+            self.cell *= 2
+        rows, columns = (np.arange(n, dtype=np.int32) // self.cell for n in self.shape)
+        self.cell_shape = int(rows[-1]) + 1, int(columns[-1]) + 1
+        self.n_cells = math.prod(self.cell_shape)
+        self.cell_of: Pixels = rows[:, None] * self.cell_shape[1] + columns
+
+    def pixels(self, where: Mask) -> Pixels:
+        return np.flatnonzero(where & self.observed).astype(np.int32)
+
+    def cell_sums(self, pixels: Pixels, values: Array | None = None) -> Array:
+        sums = np.bincount(self.cell_of.ravel()[pixels], values, self.n_cells)
+        return sums.astype(float).reshape(self.cell_shape)
+
+    def blur(self, cells: Array, width: float) -> Array:
+        """A Gaussian blur of a grid of cells, with the standard deviation `width` in pixels."""
+        sigma = [width / self.cell] * 2 + [0] * (cells.ndim - 2)
+        return ndimage.gaussian_filter(cells, sigma, mode="constant", truncate=3)
+
+    def enlarge(self, cells: NDArray[Any]) -> NDArray[Any]:
+        """Each cell's value on its pixels."""
+        rows, columns = self.shape
+        return cells.repeat(self.cell, 1)[:, :columns].repeat(self.cell, 0)[:rows]
+
+
+def crop(bordered: NDArray[Any]) -> NDArray[Any]:
+    return bordered[BORDER:-BORDER, BORDER:-BORDER]
+
+
+def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
+    """Sums over square blocks of the first two axes; the last blocks may be ragged."""
+    for axis in (0, 1):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], side), axis)
+    return values
+
+
+def fill_from_nearest(labels: NDArray[Any], unknown: Mask) -> NDArray[Any]:
+    if not unknown.any():
+        return labels
+    nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
+    return labels[tuple(nearest)]
+
+
+def _window_sums(values: Array, shape: tuple[int, ...]) -> Array:
+    """Sums over the earlier half of a box around each pixel. A thin image gets a long box."""
+    up, across = (max(_WINDOW_REACH, _WINDOW_REACH**2 // n) for n in (shape[1], shape[0]))
+
+    def earlier(reach: int) -> Array:
+        return (np.arange(2 * reach + 1) < reach).astype(float)
+
+    rows = ndimage.correlate1d(values, np.ones(2 * across + 1), 1, mode="constant")
+    above = ndimage.correlate1d(rows, earlier(up), 0, mode="constant")
+    return above + ndimage.correlate1d(values, earlier(across), 1, mode="constant")
