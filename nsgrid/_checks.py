@@ -30,7 +30,7 @@ def as_real(values: ArrayLike, name: str) -> Array:
             raise TypeError
         if isinstance(array, np.ma.MaskedArray):
             array = np.ma.filled(array.astype(np.float64), np.nan)
-        return np.asarray(array, dtype=np.float64)
+        return np.require(array, np.float64, ["ALIGNED", "ENSUREARRAY"])
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} holds {array.dtype} values, but must hold real numbers. Pass a numeric array."

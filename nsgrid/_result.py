@@ -1,6 +1,5 @@
 """`Fit`, and the tests that compare parameters and fits."""
 
-import functools
 import math
 import os
 import warnings
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from nsgrid._cached import cached_property
 from nsgrid._checks import Array, Labels, Seed, as_count
 from nsgrid._labelled import Frame
 from nsgrid._progress import Progress, reporting
@@ -79,7 +79,7 @@ class Fit:
         """The kernel of each region or weight, all numbers."""
         return [kernel for kernel in self._estimate.model[1:] if kernel is not None]
 
-    @functools.cached_property
+    @cached_property
     def covariance(self) -> Covariance:
         """The fitted covariance of the pixels that the fit used."""
         return Covariance._of(System(self._problem.layout, self._estimate.model))

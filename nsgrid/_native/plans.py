@@ -1,6 +1,8 @@
 """Every FFTW plan, made by pyFFTW and run from C on the caller's own arrays."""
 
 import functools
+import os
+import threading
 from typing import NamedTuple
 
 import pyfftw
@@ -10,6 +12,21 @@ from nsgrid._native import core
 # Measured plans are a little faster, but differ from run to run and so change the last bits.
 _FLAGS = ("FFTW_ESTIMATE",)
 _CACHED_LENGTHS = 64
+
+# A child that was forked while another thread planned would find pyFFTW's lock held for ever.
+_planning = threading.RLock()
+
+
+def _renew_lock() -> None:
+    global _planning
+    _planning = threading.RLock()
+
+
+os.register_at_fork(
+    before=lambda: _planning.acquire(),
+    after_in_parent=lambda: _planning.release(),
+    after_in_child=_renew_lock,
+)
 
 
 class Plans(NamedTuple):
@@ -21,7 +38,8 @@ class Plans(NamedTuple):
 
 
 def plans_for(torus: tuple[int, int]) -> tuple[Plans, Plans]:
-    return _plans(torus[0]), _plans(torus[1])
+    with _planning:
+        return _plans(torus[0]), _plans(torus[1])
 
 
 # pyFFTW holds its own lock around the planner, and a plan is safe to run on several threads.

@@ -1,12 +1,12 @@
 """The free covariance parameters as one vector: its bounds, and how a step moves it."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nsgrid._cached import cached_property
 from nsgrid._checks import Array
 from nsgrid.kernels import PARAMETERS, Parametric, add_terms
 from nsgrid.linalg import Layout, Model
@@ -195,7 +195,7 @@ class Space:
         bend[indices[:, 0]] = np.average(here + (near - here) / tiny - far, axis=1, weights=weights)
         return bend[:-1]
 
-    @functools.cached_property
+    @cached_property
     def _term_table(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
         """Each term's process; its first five parameters' indices, or -1; and their held values."""
         terms = [

@@ -1,11 +1,11 @@
 """The data of a fit, and its mean, in units that make the result independent of the user's."""
 
-import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from nsgrid._cached import cached_property
 from nsgrid._checks import Array
 from nsgrid._native import core
 from nsgrid.linalg import Layout, Model
@@ -174,7 +174,7 @@ class Problem:
         residuals = (self.y - self.regression.surface(total)) / self.scale
         return np.where(self.layout.observed, residuals, 0).ravel()
 
-    @functools.cached_property
+    @cached_property
     def panels(self) -> Array:
         """The response and then the design's columns, as `to_panels` lays them out."""
         count = 1 + self.regression.size

@@ -1,12 +1,12 @@
 """Where things are: the gaps, each process's weights and box, and the Vecchia stencils."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike, NDArray
 
+from nsgrid._cached import cached_property
 from nsgrid._checks import Array, Labels, Mask, as_finite, as_real, check_shape, reject
 from nsgrid._grid import Grid, Pair
 from nsgrid._native import core
@@ -75,22 +75,22 @@ class Layout:
         """Drop the work arrays and all that can be computed again."""
         self.__dict__ = {**self.__getstate__(), "scratch": core.Scratch()}
 
-    @functools.cached_property
+    @cached_property
     def labels(self) -> Labels:
         """The regions (0 where there are none), with -1 in the gaps."""
         regions = np.int32(0) if self.regions is None else self.regions
         return np.ascontiguousarray(np.where(self.observed, regions, np.int32(-1)))
 
-    @functools.cached_property
+    @cached_property
     def observed_weights(self) -> Array | None:
         return None if self.weights is None else np.ascontiguousarray(self.weights * self.observed)
 
-    @functools.cached_property
+    @cached_property
     def pixels(self) -> NDArray[np.intp]:
         """The flat indices of the observed pixels."""
         return np.flatnonzero(self.observed)
 
-    @functools.cached_property
+    @cached_property
     def boxes(self) -> list[Box | None]:
         """Around the observed pixels of each process; None if it has none."""
         shared = Box.around(self.observed)
@@ -101,7 +101,7 @@ class Layout:
         found = scipy.ndimage.find_objects(self.labels + 1, self.n_local)
         return [shared, *(slices and Box.of(*slices) for slices in found)]
 
-    @functools.cached_property
+    @cached_property
     def stencils(self) -> Stencils:
         kinds = self.labels
         if self.weights is not None:

@@ -1,13 +1,13 @@
 """The geometry of the Vecchia factor. csrc/stencils.h describes the arrays."""
 
 import dataclasses
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nsgrid._cached import cached_property
 from nsgrid._checks import Array, Labels
 from nsgrid._grid import Pair
 from nsgrid._native import core
@@ -71,11 +71,11 @@ class Stencils:
             lag_numbers=lag_numbers,
         )
 
-    @functools.cached_property
+    @cached_property
     def members(self) -> tuple[Labels, Labels]:
         return core.list_members(self)
 
-    @functools.cached_property
+    @cached_property
     def pitched(self) -> tuple[int, Labels, Labels]:
         """(pitch, pixels, offsets), as csrc/vecchia.h describes them."""
         columns = self.shape[1]
@@ -84,12 +84,12 @@ class Stencils:
         pixels = self.pixels + self.pixels // columns * _EXTRA_PITCH
         return columns + _EXTRA_PITCH, pixels, core.repitch_offsets(self, columns + _EXTRA_PITCH)
 
-    @functools.cached_property
+    @cached_property
     def counts(self) -> Labels:
         """The number of pixels that each stencil serves."""
         return np.diff(self.members[0])
 
-    @functools.cached_property
+    @cached_property
     def order(self) -> Labels:
         """Positions in `pixels`, so that each pixel comes after all its neighbours."""
         by_place = np.argsort(self.pixels, kind="stable").astype(np.int32)

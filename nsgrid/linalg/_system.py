@@ -3,7 +3,6 @@
 Everything here takes and gives fields (see `Layout`), one to a row, and checks nothing.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from nsgrid._cached import cached_property
 from nsgrid._checks import Array
 from nsgrid._native import core
 from nsgrid.kernels import Kernel
@@ -95,7 +95,7 @@ class System:
             return None
         return kernel._lags(layout.grid, box.shape, self._names[process], layout.threads)
 
-    @functools.cached_property
+    @cached_property
     def _convolutions(self) -> tuple[Any, dict[int, Any]]:
         terms, derivatives, layout = [], {}, self.layout
         for process, box in enumerate(layout.boxes):
@@ -121,7 +121,7 @@ class System:
             )
         return self._at_stencil_lags[process]
 
-    @functools.cached_property
+    @cached_property
     def factor(self) -> Any:
         """The Vecchia factor U."""
         layout = self.layout
@@ -130,7 +130,7 @@ class System:
             self.stencils, values, layout.labels, layout.observed_weights, layout.threads
         )
 
-    @functools.cached_property
+    @cached_property
     def factor_logdet(self) -> float:
         """The log-determinant of (U U')⁻¹."""
         stencils = self.stencils
