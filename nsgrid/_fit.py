@@ -38,6 +38,7 @@ from nsgrid.estimation import (
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
 from nsgrid.linalg import PRECONDITIONERS, Layout, Model
 from nsgrid.linalg._layout import as_regions, as_weights
+from nsgrid.partition import Partition, find_regions
 
 _FREE = QuasiMatern()
 _NOTHING = QuasiMatern(0, 1, 0.5, 0)
@@ -50,7 +51,7 @@ def fit(
     y: ArrayLike,
     *,
     covariates: Any = None,
-    regions: Any = "auto",
+    regions: Literal["auto"] | ArrayLike | Partition | None = "auto",
     weights: ArrayLike | None = None,
     shared: Kernel | Literal["auto"] | None = _FREE,
     local: Kernel | Sequence[Kernel] = _FREE,
@@ -90,7 +91,8 @@ def fit(
     embedding : float or (int, int)
         The torus on which a `QuasiMatern` is periodic, as a multiple of the grid or a shape.
     probes : int
-        The random vectors in the stochastic score.
+        The random vectors in the stochastic score. On small images, whitened probes are added if
+        their noise would cost more than 0.1 in log-likelihood.
     probe_design : "whitened", "independent" or "dependent"
         The last two are the paper's raw Rademacher probes, and those of its Appendix A, which
         need a power of two. The default is "whitened", or "independent" for the paper's solver.
@@ -152,8 +154,6 @@ def fit(
                 )
             # Bad data should fail now, not after the search.
             _pose(image, grids, "global", Layout(grid, observed), (_FREE,))
-            from nsgrid.partition import find_regions
-
             labels = find_regions(
                 np.where(observed, image, np.nan),
                 covariates=grids,
@@ -289,11 +289,4 @@ def _pose(
             f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
             "Pass a larger image."
         )
-    if mean == "regional":
-        sizes = layout.region_sizes()
-        if sizes.min() < width:
-            raise ValueError(
-                f"Region {sizes.argmin()} has {sizes.min()} observed pixels, but its regression "
-                f'needs at least {width}. Merge it into a neighbour, or use mean="global".'
-            )
     return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)

@@ -85,7 +85,8 @@ def _mean_rows(problem: Problem, estimate: Estimate) -> list[list[Row]]:
     for key in problem.regression.keys:
         p = estimate.parameters[key]
         z = p.value / p.std_error
-        rows.append((key, *_estimate_cells(p), f"{z:.3g}", f"{2 * special.ndtr(-abs(z)):.3f}"))
+        test = f"{z:.3g}", f"{2 * special.ndtr(-abs(z)):.3f}"
+        rows.append((key, *_estimate_cells(p), *(test if p.status == "ok" else [p.status])))
     return [list(g) for _, g in itertools.groupby(rows, lambda row: row[0].partition(".")[0])]
 
 

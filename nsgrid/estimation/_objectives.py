@@ -212,22 +212,25 @@ class ExactObjective:
         self._preconditioner = preconditioner
         self._raw = raw
 
-    def __call__(self, x: Array, held: Array | None = None) -> Evaluation:
+    def __call__(
+        self, x: Array, held: Array | None = None, iterations: int = MOST_ITERATIONS
+    ) -> Evaluation:
         layout, space, count = self._problem.layout, self._space, len(self._signs)
         system = System(layout, space.model(x), space.names)
+        panels = colour(system, self._signs)
+        logdets, traces = [], []
+        for probes, solved in solve_probes(system, panels, count, iterations):
+            logdets += trace_terms(solved, layout.n_observed)
+            if len(x) and self._raw is None:
+                traces.append(system.bilinear(solved.x, system.precondition(probes)))
+        information, controls = system.factor_score(panels)
+        del panels, probes, solved  # The mean's solves need their memory.
+
         # With nothing else to estimate, the mean is the whole answer and deserves more digits.
         tolerance = likelihood_tolerance(layout) * (1 if len(x) else 1e-2)
         near, hold = (self._coefficients, False) if held is None else (held, True)
         mean = fit_mean(self._problem, system, near, tolerance, self._preconditioner, hold=hold)
         data_term = system.bilinear(mean.weights, mean.weights)
-
-        panels = colour(system, self._signs)
-        logdets, traces = [], []
-        for probes, solved in solve_probes(system, panels, count):
-            logdets += trace_terms(solved, layout.n_observed)
-            if len(x) and self._raw is None:
-                traces.append(system.bilinear(solved.x, system.precondition(probes)))
-        information, controls = system.factor_score(panels)
         if self._raw is not None:
             scores = (data_term - self._raw.traces(system)) / 2
         else:

@@ -14,7 +14,7 @@ from nsgrid.linalg import Layout, Model
 # For data of variance 1; ranges are in pixels, and in lengths of the grid's longer side.
 _VARIANCE_BOUNDS = 1e-10, 1e6
 _NUGGET_BOUNDS = 1e-9, 1e3
-_SMOOTHNESS_BOUNDS = 0.01, 25.0
+_SMOOTHNESS_BOUNDS = 0.01, 6.0
 _ANISOTROPY_BOUNDS = 0.02, 50.0
 _SHORTEST_RANGE = 0.05
 _LONGEST_RANGE = 2.5
@@ -86,6 +86,9 @@ class Space:
             self.strengths[1:] = [float(np.mean(w[w != 0] ** 2)) for w in layout.observed_weights]
         limits = np.array([self._bounds(slot) for slot in self.slots]).reshape(-1, 2)
         self.lower, self.upper = self.encode(limits[:, 0]), self.encode(limits[:, 1])
+
+    def raise_nugget_floor(self, factor: float) -> None:
+        self.lower = np.where(self.named("nugget"), factor * self.lower, self.lower)
 
     def named(self, name: str) -> np.ndarray:
         return np.array([slot.name == name for slot in self.slots], bool)

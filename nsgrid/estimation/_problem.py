@@ -6,17 +6,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsgrid._cached import cached_property
-from nsgrid._checks import Array
+from nsgrid._checks import Array, Mask
 from nsgrid._native import core
 from nsgrid.linalg import Layout, Model
 
 MEANS = ("regional", "global", "zero")
 
-# Columns whose correlation matrix has an eigenvalue below this are collinear.
-_COLLINEAR = 1e-11
+# A covariate is collinear with others if they leave less than this share of its variance.
+_COLLINEAR = 1e-10
 # Variation below this share of the values' size is rounding error.
 _ROUNDING = 1e-14
 _EXTREME_SCALE = 1e140
+
+
+def _centre_and_scale(covariates: list[Array]) -> tuple[Array, Array]:
+    """The scale is infinite for a covariate that a constant and the earlier ones explain."""
+    centres, scales = np.zeros(len(covariates)), np.full(len(covariates), np.inf)
+    basis: list[Array] = []
+    for j, values in enumerate(covariates):
+        centres[j] = values.mean()
+        scale = np.abs(values - centres[j]).max()
+        if scale > _ROUNDING * abs(centres[j]):
+            novel = (values - centres[j]) / scale
+            total = (novel**2).sum()
+            for direction in basis:
+                novel -= (novel * direction).sum() * direction
+            if (left := (novel**2).sum()) > _COLLINEAR * total:
+                scales[j] = scale
+                basis.append(novel / np.sqrt(left))
+    return centres, scales
 
 
 class Regression:
@@ -47,32 +65,38 @@ class Regression:
             self.to_user[self._columns(group), self._columns(group)] = block
 
     def _measure(self) -> tuple[Array, Array]:
-        shape = self.n_groups, self.width
+        observed, shape = self.layout.observed, (self.n_groups, self.width)
         centres, scales = np.zeros(shape), np.ones(shape)
-        for group in range(self.n_groups):
-            inside = self._inside(group) & self.layout.observed
-            for j, (name, grid) in enumerate(self.covariates.items(), 1):
-                values = grid[inside]
-                centres[group, j] = centre = values.mean()
-                scales[group, j] = scale = np.abs(values - centre).max()
-                if scale <= _ROUNDING * abs(centre):
-                    raise ValueError(
-                        f"The covariate {name!r} is constant{self._where(group)}, so it is "
-                        f"collinear with the intercept. {self._remedy('it')}"
-                    )
+        if self.covariates:
+            pooled = _centre_and_scale([grid[observed] for grid in self.covariates.values()])
+            if np.isinf(pooled[1]).any():
+                names, j = list(self.covariates), int(np.isinf(pooled[1]).argmax())
+                values = self.covariates[names[j]][observed]
+                constant = np.isinf(_centre_and_scale([values])[1][0])
+                raise ValueError(
+                    f"The covariate {names[j]!r} is {'constant, and so ' if constant else ''}"
+                    f"collinear with {'the intercept' if constant else names[:j]}, but each slope "
+                    "needs variation of its own. Leave it out."
+                )
+            for group in range(self.n_groups):
+                inside = self._inside(group) & observed
+                centres[group, 1:], scales[group, 1:] = (
+                    _centre_and_scale([grid[inside] for grid in self.covariates.values()])
+                    if self.n_groups > 1
+                    else pooled
+                )
         return centres, scales
+
+    @property
+    def aliased(self) -> Mask:
+        """The columns that add nothing within their region. They are 0, as are their slopes."""
+        return np.isinf(self._scales).ravel()
 
     def _inside(self, group: int) -> np.ndarray:
         return self.layout.weight(1 + group if self.n_groups > 1 else 0)
 
     def _columns(self, group: int) -> slice:
         return slice(group * self.width, (group + 1) * self.width)
-
-    def _where(self, group: int) -> str:
-        return f" in region {group}" if self.n_groups > 1 else ""
-
-    def _remedy(self, what: str) -> str:
-        return f"Leave {what} out" + (', or use mean="global".' if self.n_groups > 1 else ".")
 
     @property
     def keys(self) -> list[str]:
@@ -117,15 +141,7 @@ class Regression:
             inside = self._inside(group) & self.layout.observed
             design = np.array([self._standardised(group, j, inside) for j in range(self.width)])
             products = np.einsum("in,jn->ij", design, design)
-            norms = np.sqrt(np.diag(products))
-            values, vectors = np.linalg.eigh(products / np.outer(norms, norms))
-            if values[0] < _COLLINEAR:
-                involved = np.abs(vectors[1:, 0]) > 1e-4
-                names = [name for name, x in zip(self.covariates, involved, strict=True) if x]
-                raise ValueError(
-                    f"The covariates {names} are collinear{self._where(group)}, so their slopes "
-                    f"cannot be told apart. {self._remedy('one')}"
-                )
+            products += np.diag(self.aliased[self._columns(group)])
             values = y[inside]
             centre = values.mean()
             solution = np.linalg.solve(products, np.einsum("in,n->i", design, values - centre))

@@ -21,6 +21,8 @@ _SECANTS_KEPT = 4
 _LONGEST_SECANT = 0.6
 _LARGEST_RADIUS = 1.5
 _SMALLEST_RADIUS = 1e-4
+# A failed solve is the dearest kind, so do not wait for many.
+_MOST_FAILURES = 4
 # Where no step can be confirmed any more, a predicted gain this small still counts as converged.
 _STALLED_GAIN = 0.5
 
@@ -47,14 +49,15 @@ def maximise(
 ) -> Maximum:
     """Climb until less than `tolerance` is left to gain. A failed solve only shortens the step."""
     current, secants = start, list(secants or [])
-    radius, first_gain, evaluations, done = 1.0, 0.0, 0, 0.0
+    radius, first_gain, done, evaluations, failures = 1.0, 0.0, 0.0, 0, 0
     while True:
         units = space.units(current.x, current.information)
         model = QuadraticModel(space, current, units, _corrected(current.information, secants))
         remaining = model.step(1)[1]
         stalled = radius < _SMALLEST_RADIUS
-        if remaining < tolerance or stalled or evaluations >= most_evaluations:
-            converged = remaining < max(tolerance, stalled * _STALLED_GAIN)
+        noise = min(noise_gain(space, current), _STALLED_GAIN)
+        converged = remaining < (_STALLED_GAIN + 3 * noise if stalled else 0) + tolerance + noise
+        if converged or stalled or evaluations >= most_evaluations or failures >= _MOST_FAILURES:
             return Maximum(current, converged, remaining, evaluations, secants)
         first_gain = max(first_gain, 2 * remaining)
         done = max(done, math.log(first_gain / remaining) / math.log(first_gain / tolerance))
@@ -66,7 +69,7 @@ def maximise(
         try:
             trial = objective(space.move(current.x, step))
         except ConvergenceError:
-            radius = length / 4
+            radius, failures = length / 4, failures + 1
             continue
         gain = _gain(current, trial)
         if math.isnan(gain):
@@ -88,6 +91,24 @@ def maximise(
             radius = length * (0.5 if gain > 0 else 0.3)
         elif gain > 0.6 * promised:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+
+
+def noise_gain(space: Space, at: Evaluation) -> float:
+    """The log-likelihood that the probes' noise in the score costs, on average."""
+    count = len(at.probe_scores)
+    if count < 2:
+        return 0.0
+    units = space.units(at.x, at.information)
+    errors = (at.probe_scores - at.score) * units
+    curvature = at.information * np.outer(units, units)
+    curvature += _least_damping(curvature) * np.eye(len(units))
+    return float((errors.T * np.linalg.solve(curvature, errors.T)).sum()) / (
+        2 * count * (count - 1)
+    )
+
+
+def _least_damping(curvature: Array) -> float:
+    return 1e-3 + 1e-13 * float(np.diag(curvature).max(initial=0))
 
 
 def _gain(current: Evaluation, trial: Evaluation) -> float:
@@ -137,7 +158,7 @@ class QuadraticModel:
         return self._steps[radius]
 
     def _search(self, radius: float) -> Array:
-        low = 1e-3 + 1e-13 * float(np.diag(self._curvature).max(initial=0))
+        low = _least_damping(self._curvature)
         step = self._damped(low)
         if np.abs(step).max(initial=0) <= radius:
             return step

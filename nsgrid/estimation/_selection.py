@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsgrid._progress import Report
-from nsgrid.estimation._estimate import Estimation, Settings
+from nsgrid.estimation._estimate import Settings
 from nsgrid.estimation._objectives import ExactObjective
 from nsgrid.estimation._problem import Problem
+from nsgrid.estimation._search import Estimation
 from nsgrid.kernels import Kernel, QuasiMatern, Term, add_terms
 from nsgrid.linalg import ConvergenceError, Model
 from nsgrid.linalg._logdet import draw_signs

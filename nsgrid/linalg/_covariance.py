@@ -182,7 +182,7 @@ class Covariance(_SymmetricOperator):
         """An unbiased estimate of log det K; with `return_error`, also its standard error.
 
         Probes are added until the standard error is 0.3, or until there are at least 8 and they
-        hold two million pixels in all.
+        have cost a second or two.
         """
         result = log_determinant(self._system, np.random.default_rng(rng))
         return (result.value, result.error) if return_error else result.value

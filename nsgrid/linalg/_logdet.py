@@ -16,9 +16,11 @@ from nsgrid.linalg._system import Solved, System, to_panels
 Signs = NDArray[np.int8]
 
 MOST_ITERATIONS = 1000
-# Probes are added until the log-determinant has this standard error, or they hold this many pixels.
+# Probes are added until the log-determinant has this standard error, or they hold this many pixels,
+# or they have taken this many pixel-iterations.
 _WANTED_ERROR = 0.3
 _MOST_PROBED_PIXELS = 2_000_000
+_MOST_WORK = 4e7
 _LEAST_PROBES = 16
 _MOST_PROBES = 1024
 
@@ -26,6 +28,10 @@ _MOST_PROBES = 1024
 def likelihood_tolerance(layout: Layout) -> float:
     """The relative energy error at which a solve moves a log-likelihood by under 0.01."""
     return min(1e-3, math.sqrt(0.02 / layout.n_observed))
+
+
+def affordable_probes(layout: Layout) -> int:
+    return int(np.clip(_MOST_PROBED_PIXELS // layout.grid.size, 2 * core.LANES, _MOST_PROBES))
 
 
 def draw_signs(layout: Layout, count: int, rng: np.random.Generator) -> Signs:
@@ -43,14 +49,16 @@ def colour(system: System, signs: Signs) -> Array:
     return panels
 
 
-def solve_probes(system: System, panels: Array, count: int) -> Iterator[tuple[Array, Solved]]:
+def solve_probes(
+    system: System, panels: Array, count: int, iterations: int = MOST_ITERATIONS
+) -> Iterator[tuple[Array, Solved]]:
     """Each panel's probes and their cold solves, which double as Lanczos runs on U'KU."""
     for i, panel in enumerate(panels):
         probes = np.ascontiguousarray(panel.T[: count - i * core.LANES])
         solved = system.solve(
             probes,
             likelihood_tolerance(system.layout),
-            max_iterations=MOST_ITERATIONS,
+            max_iterations=iterations,
             in_energy=True,
             keep_steps=True,
         )
@@ -94,11 +102,12 @@ def log_determinant(
 ) -> LogDeterminant:
     """Add to the `known` estimates, which came from earlier draws of `rng`, until precise."""
     layout, estimates = system.layout, list(known)
-    most = np.clip(_MOST_PROBED_PIXELS // layout.grid.size, 2 * core.LANES, _MOST_PROBES)
-    while len(estimates) < most and (
+    most, work = affordable_probes(layout), 0
+    while len(estimates) < (most if work < _MOST_WORK else 2 * core.LANES) and (
         len(estimates) < _LEAST_PROBES or LogDeterminant(np.array(estimates)).error > _WANTED_ERROR
     ):
         panels = colour(system, draw_signs(layout, core.LANES, rng))
         for _, solved in solve_probes(system, panels, core.LANES):
             estimates += [system.factor_logdet + t for t in trace_terms(solved, layout.n_observed)]
+            work += layout.grid.size * int(solved.iterations.sum())
     return LogDeterminant(np.array(estimates))

@@ -1,0 +1,88 @@
+"""What a fit found, as plain data in the user's units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from nsgrid._checks import Array
+from nsgrid.estimation._scoring import Maximum
+from nsgrid.estimation._search import Estimation
+from nsgrid.estimation._uncertainty import Parameter, describe, remarks, vector_covariance
+from nsgrid.linalg import Model
+
+_ALIASED = Parameter(0.0, math.inf, (-math.inf, math.inf), "unidentified")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    model: Model
+    #: Of the columns of `Regression`, which are centred and scaled.
+    coefficients: Array
+    coefficient_covariance: Array
+    parameters: dict[str, Parameter]
+    #: Between the estimates, in the order of `parameters`.
+    correlations: Array
+    #: One unbiased estimate from each probe, and the seed that drew the probes.
+    log_likelihoods: Array
+    seed: int
+    converged: bool
+    #: Of the exact score.
+    evaluations: int
+    notes: tuple[str, ...]
+
+
+def summarise(
+    estimation: Estimation, found: Maximum, log_likelihoods: Array, seed: int
+) -> Estimate:
+    problem, space, at = estimation.problem, estimation.space, found.best
+    regression, model = problem.regression, estimation.model(at.x)
+
+    coefficients = problem.offset + problem.scale * at.coefficients
+    spread = problem.scale**2 * np.linalg.inv(
+        at.coefficient_information + np.diag(regression.aliased)
+    )
+    mean_covariance = regression.to_user @ spread @ regression.to_user.T
+    mean_covariance += np.diag(regression.aliased)
+    means = [
+        _ALIASED if aliased else Parameter.normal(value, math.sqrt(variance))
+        for value, variance, aliased in zip(
+            regression.to_user @ coefficients,
+            np.diag(mean_covariance),
+            regression.aliased,
+            strict=True,
+        )
+    ]
+
+    covariance = vector_covariance(space, at)
+    errors = np.sqrt(np.diag(covariance))
+    user_errors = errors * np.where(space.named("nugget"), problem.scale**2, 1)
+    notes = remarks(space, at, covariance, model)
+    if not found.converged or found.remaining_gain > 1:
+        verb = "stopped by its own rule" if found.converged else "did not converge: it stopped"
+        notes.insert(
+            0,
+            f"The solver {verb} after {found.evaluations} evaluations, with about "
+            f"{found.remaining_gain:.2g} still to gain in log-likelihood.",
+        )
+    return Estimate(
+        model=model,
+        coefficients=coefficients,
+        coefficient_covariance=spread,
+        parameters=dict(zip(regression.keys, means, strict=True))
+        | describe(space, at.x, estimation.values(at.x), user_errors),
+        correlations=scipy.linalg.block_diag(
+            _correlations(mean_covariance), _correlations(covariance)
+        ),
+        log_likelihoods=log_likelihoods,
+        seed=seed,
+        converged=bool(found.converged),
+        evaluations=found.evaluations,
+        notes=tuple(notes),
+    )
+
+
+def _correlations(covariance: Array) -> Array:
+    errors = np.sqrt(np.diag(covariance))
+    return covariance / errors / errors[:, None]

@@ -1,0 +1,121 @@
+"""The cheap first stage: maximise the Vecchia likelihood, from several starts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsgrid._checks import Array
+from nsgrid._progress import Report, part_of, silent
+from nsgrid.estimation._objectives import (
+    Evaluation,
+    VecchiaObjective,
+    sample_stencils,
+)
+from nsgrid.estimation._parameters import Space, hold_confounded_nuggets
+from nsgrid.estimation._problem import Problem
+from nsgrid.estimation._scoring import Maximum, maximise
+from nsgrid.estimation._starts import guesses, measure_textures, resume
+from nsgrid.linalg import Model
+
+# The stencils that the Vecchia likelihood may spend on trying each start, then on the best one,
+# and the log-likelihood that may be left to gain each time.
+_SEARCH_BUDGET = 4_000
+_POLISH_BUDGET = 40_000
+_TRIAL_TOLERANCE = 0.2
+_SEARCH_TOLERANCE = 0.02
+_MOST_SEARCH_EVALUATIONS = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The maximum of the Vecchia likelihood, in the user's units."""
+
+    model: Model
+    coefficients: Array
+    log_likelihood: float
+    n_parameters: int
+    converged: bool
+
+
+class Estimation:
+    """One pattern of kernels on one problem."""
+
+    def __init__(self, problem: Problem, pattern: Model) -> None:
+        self.problem = problem
+        self.pattern = hold_confounded_nuggets(pattern, problem.layout)
+        self.space = Space(problem.standardise(self.pattern), problem.layout)
+        self.n_parameters = len(self.space.slots) + problem.regression.size
+        scaled = self.space.named("variance") | self.space.named("nugget")
+        self._value_units = np.where(scaled, problem.scale**2, 1)
+        #: Takes a log-likelihood to the user's units.
+        self.shift = -problem.layout.n_observed * math.log(problem.scale)
+
+    def values(self, x: Array) -> Array:
+        values = self.space.decode(x) * self._value_units
+        angles = self.space.named("angle")
+        values[angles] = math.pi / 2 - (math.pi / 2 - values[angles]) % math.pi
+        return values
+
+    def model(self, x: Array) -> Model:
+        return self.space.fill(self.pattern, self.values(x))
+
+    def starts(self, earlier: Model | None, *, pooled: bool = False) -> list[Array]:
+        if not self.space.slots:
+            return [np.zeros(0)]
+        fresh = guesses(self.space, measure_textures(self.problem, self.space, pooled=pooled))
+        if earlier is None:
+            return fresh
+        return [resume(self.space, fresh[0], self.problem.standardise(earlier))]
+
+    def search(
+        self, starts: list[Array], report: Report = silent, budget: int = _POLISH_BUDGET
+    ) -> Maximum:
+        """The best maximum of the Vecchia likelihood, on at most about `budget` stencils."""
+        problem, space = self.problem, self.space
+        coarse = sample_stencils(problem, min(budget, _SEARCH_BUDGET))
+        fine = sample_stencils(problem, budget) if budget > _SEARCH_BUDGET else coarse
+
+        def climb(
+            objective: VecchiaObjective, start: Evaluation, tolerance: float, share: Report
+        ) -> Maximum:
+            return maximise(
+                objective,
+                space,
+                start,
+                # A sample's own noise makes finer precision pointless.
+                tolerance=tolerance * objective.thinning,
+                most_evaluations=_MOST_SEARCH_EVALUATIONS,
+                report=share,
+            )
+
+        objective, width = VecchiaObjective(problem, space, coarse), 1 / (len(starts) + 1)
+        found = [
+            climb(
+                objective,
+                objective(x),
+                _TRIAL_TOLERANCE,
+                part_of(report, i * width, (i + 1) * width),
+            ).best
+            for i, x in enumerate(starts)
+        ]
+        if fine is not coarse:
+            objective = VecchiaObjective(problem, space, fine)
+            found = [objective(at.x) for at in found]
+        best = max(found, key=lambda at: at.log_likelihood)
+        return climb(objective, best, _SEARCH_TOLERANCE, part_of(report, 1 - width, 1))
+
+
+def approximate(
+    problem: Problem, pattern: Model, *, start: Model | None = None, budget: int = _POLISH_BUDGET
+) -> Approximation:
+    """The cheap first stage of `estimate`, for searches over many models."""
+    estimation = Estimation(problem, pattern)
+    found = estimation.search(estimation.starts(start), budget=budget)
+    return Approximation(
+        estimation.model(found.best.x),
+        problem.offset + problem.scale * found.best.coefficients,
+        found.best.log_likelihood + estimation.shift,
+        estimation.n_parameters,
+        found.converged,
+    )
