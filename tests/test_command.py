@@ -178,6 +178,7 @@ def test_check_reports_scores_and_writes_nothing(run):
     ("line", "message"),
     [
         ("fill a_std.npy", "nothing to do"),
+        ("demo -o a.doc", "end the name in .png"),
         ("fill a_std.npy -o a_std.npy", "is an input"),
         ("fill a_std.npy -o a.npy", "a_std.npy is an input"),
         ("fill a_std.npy -o a.png", "PNG cannot hold floats"),
@@ -223,3 +224,25 @@ def test_npz_needs_no_extras(tmp_path):
     assert done.returncode == 0 and "Log-likelihood" in done.stdout
     assert 'pip install ".[plot]"' in done.stderr
     assert (tmp_path / "out" / "regions.npz").exists()
+
+
+def test_demo_sets_estimates_beside_the_truth(run, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr("nsgrid._cli._demo._SHAPE", (48, 72))
+    result = run("demo")
+    assert result.status == 0 and os.listdir() == ["nsgrid-demo.png"]
+    slopes = [line.split()[1:3] for line in result.out.splitlines() if ".covariate" in line]
+    true, estimated = np.array(slopes, float).T
+    assert len(set(true)) > 1
+    assert_allclose(estimated, true, atol=0.35)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [SCENE.truth.reshape(1, -1)[:, :150], X.astype(">f4"), 1e-30 * X, 1e30 * X + 1e33],
+    ids=["row", "big-endian", "tiny", "huge"],
+)
+def test_unusual_images_simply_fit(run, y):
+    result = run("fit y.npy --json", y=y)
+    assert (result.status, result.err) == (0, "")
+    assert np.isfinite(strict_json(result.out)["log_likelihood"])

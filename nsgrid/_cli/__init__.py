@@ -11,10 +11,11 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-from nsgrid._cli import _bench, _fill, _fit, _simulate
+from nsgrid._cli import _bench, _demo, _fill, _fit, _simulate
 from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
 
 COMMANDS = {
+    "demo": _demo,
     "fit": _fit,
     "fill": _fill,
     "simulate": _simulate,

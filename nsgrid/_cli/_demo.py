@@ -1,0 +1,98 @@
+"""Simulate a scene of three regions under clouds, fit it, and compare the fit with the truth."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+
+import nsgrid
+from nsgrid._checks import Labels
+from nsgrid._cli._console import Report, print_report
+from nsgrid._cli._figures import can_draw, drawing
+from nsgrid._cli._options import add_run_arguments, progress
+from nsgrid._plots import draw_analysis
+from nsgrid._scenes import Scene, make_scene
+from nsgrid.io import Grid
+from nsgrid.io._atomic import check_writable
+
+_SHAPE = (100, 160)
+# The intercept and the slope on the covariate in each region.
+_LINES = np.array([(0.0, 0.3), (1.0, 1.0), (-1.0, 2.0)])
+_KERNEL_PARAMETERS = ("variance", "range", "smoothness", "nugget")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("nsgrid-demo.png"),
+        metavar="FILE",
+        help="the picture: .png, .pdf or .svg (nsgrid-demo.png)",
+    )
+    add_run_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"Cannot write {options.output}: end the name in .png, .pdf or .svg.")
+    files = [options.output] if can_draw("png") else []
+    for path in files:
+        check_writable(path)
+
+    rng = np.random.default_rng(options.seed)
+    scene = make_scene("strong", _SHAPE, gaps="clouds", rng=rng)
+    x = nsgrid.Covariance(_SHAPE, shared=nsgrid.QuasiMatern(1, 5, 1)).sample(rng=rng)
+    y = scene.y + _LINES[scene.regions, 0] + _LINES[scene.regions, 1] * x
+    start = time.perf_counter()
+    fit = nsgrid.fit(
+        y,
+        covariates={"covariate": x},
+        rng=options.seed,
+        threads=options.threads,
+        progress=progress(options),
+    )
+    seconds = time.perf_counter() - start
+    for path in files:
+        with drawing(path) as figure:
+            draw_analysis(figure, fit, Grid(y, name="Simulated data"))
+
+    found = fit.regions
+    agreement = nsgrid.rand_index(found[scene.observed], scene.regions[scene.observed])
+    truth = _true_values(scene, found)
+    rows = {name: each for name, each in fit.parameters.items() if name in truth}
+    lines = [
+        f"Simulated {_SHAPE[0]} x {_SHAPE[1]} pixels in {len(scene.local)} regions, with "
+        f"{1 - scene.observed.mean():.0%} under clouds.",
+        f"Found {found.max() + 1} regions and fitted them in {seconds:.1f} s. Agreement with the "
+        f"true regions (Rand index): {agreement:.3f}.",
+        "",
+        f"{'parameter':<22}{'true':>8}{'estimated':>12}   95% interval",
+        *(
+            f"{name:<22}{truth[name]:>8.3g}{each.value:>12.3g}   "
+            f"{each.interval[0]:.3g} to {each.interval[1]:.3g}"
+            for name, each in rows.items()
+        ),
+    ]
+    facts = {
+        "converged": bool(fit.converged),
+        "n_regions": found.max() + 1,
+        "rand_index": agreement,
+        "parameters": {
+            name: {"true": truth[name], "value": each.value, "interval": each.interval}
+            for name, each in rows.items()
+        },
+    }
+    return print_report(Report("\n".join(lines), facts, files, bool(fit.converged)), options.json)
+
+
+def _true_values(scene: Scene, found: Labels) -> dict[str, float]:
+    """By the fit's names: each region found takes those of the true one that it overlaps most."""
+    truth = {f"shared.{name}": getattr(scene.shared, name) for name in _KERNEL_PARAMETERS}
+    for k in np.unique(found):
+        true = np.bincount(scene.regions[found == k]).argmax()
+        kernel = scene.local[true]
+        truth |= {f"local[{k}].{name}": getattr(kernel, name) for name in _KERNEL_PARAMETERS}
+        truth[f"mean[{k}].intercept"], truth[f"mean[{k}].covariate"] = _LINES[true]
+    return truth
