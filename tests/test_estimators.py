@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import nsgrid
+from nsgrid._scenes import make_scene
 from nsgrid.interop import Gridder, GridRegressor
 
 # In scikit-learn's terms, length scales of 6 along x and 3 along y.
@@ -70,6 +71,16 @@ def test_scattered_points_move_to_the_nearest_node_and_are_averaged_there():
     np.testing.assert_allclose(model.snap_distances_, [0, 0.5, 0.1, 0.5, 0, 0], atol=1e-12)
     assert (model.origin_, model.n_merged_) == ((20, 10), 2)
     np.testing.assert_array_equal(*model.predict([[11.2, 22.9], [12, 22]]))
+
+
+def test_regions_give_each_part_its_own_uncertainty():
+    scene = make_scene("strong", (40, 60), gaps="scattered")
+    X = np.argwhere(np.ones((40, 60)))[:, ::-1]
+    model = GridRegressor(regions="auto").fit(X, scene.y.ravel())
+    std = model.predict(X, return_std=True)[1].reshape(40, 60)
+    assert np.median(std[scene.regions == 0]) > 2 * np.median(std[scene.regions == 1])
+    left, right = model.predict([[-1, 20], [60, 2]], return_std=True)[1]
+    assert left > right
 
 
 def test_bad_input(points):

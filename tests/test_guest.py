@@ -18,8 +18,8 @@ SETUP = """
 import numpy as np, nsgrid
 from nsgrid._scenes import make_scene
 
-def work(shape=(70, 90)):
-    K = make_scene("medium", shape, gaps="clouds").covariance(threads=2)
+def work(shape=(70, 90), threads=2):
+    K = make_scene("medium", shape, gaps="clouds").covariance(threads=threads)
     return K.solve(np.arange(K.shape[0]) % 7).tobytes()
 """
 
@@ -75,23 +75,33 @@ def test_threads_fit_and_share_one_fit(eager_switching):
         np.testing.assert_array_equal(actual, wanted)
 
 
-# One thread keeps solving and another keeps planning, so forks land inside both.
+# Other threads keep solving, setting up and planning, so forks land inside all three. The set-up
+# is on one thread, since scipy.fft refuses work for its own threads while a fork is under way.
 FORK = """
-import faulthandler, itertools, os, signal, threading, time, warnings
+import os
+os.environ["OMP_NUM_THREADS"] = "1"
+import faulthandler, itertools, signal, threading, time, warnings
 from nsgrid._native.plans import plans_for
 warnings.simplefilter("ignore", DeprecationWarning)
 expected, stop = work(), threading.Event()
 
+K = make_scene("medium", (70, 90)).covariance(threads=2)
+x = K.solve(np.ones(6300))
+
 def solve():
     while not stop.is_set():
-        assert work() == expected
+        assert np.array_equal(K.solve(np.ones(6300)), x)
+
+def set_up():
+    while not stop.is_set():
+        assert work(threads=1) == expected
 
 def plan():
     lengths = itertools.cycle(range(100, 300))
     while not stop.is_set():
         plans_for((next(lengths), next(lengths)))
 
-threads = [threading.Thread(target=target) for target in (solve, plan)]
+threads = [threading.Thread(target=target) for target in (solve, set_up, plan)]
 for thread in threads:
     thread.start()
 statuses = []

@@ -163,6 +163,15 @@ def test_regions_and_weights_are_aligned(y):
     np.testing.assert_allclose(weighted.predict()[0], fit.predict()[0], atol=1e-5)
 
 
+def test_find_regions():
+    values = np.random.default_rng(0).standard_normal((24, 36)) * np.where(np.arange(36) < 22, 1, 6)
+    y = xr.DataArray(values, coords={"lat": -np.arange(24), "lon": np.arange(36)}).T
+    found = nsgrid.find_regions(y)
+    assert (found.n_regions, found.labels.dims) == (2, y.dims)
+    np.testing.assert_array_equal(found.labels.T, nsgrid.find_regions(values).labels)
+    xr.testing.assert_identical(nsgrid.fit(y, regions=found, shared=None).regions, found.labels)
+
+
 def test_masks_and_undecoded_no_data_values_are_gaps(y, tmp_path):
     y = y.astype(np.float32)
     expected = nsgrid.fit(y, **HELD).log_likelihood

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from nsgrid._checks import Seed, as_count, as_real, check_choice, count_threads, reject
 from nsgrid._grid import Grid, Spacing
 from nsgrid._images import as_covariates, as_image
+from nsgrid._labelled import unlabel
 from nsgrid._progress import Progress, reporting
 from nsgrid.partition._merge import CUTOFFS, least_in_block, merge_candidates
 from nsgrid.partition._partition import Partition
@@ -24,7 +25,7 @@ def find_regions(
     max_regions: int = 8,
     cutoffs: ArrayLike = CUTOFFS,
     candidates: int = 30,
-    spacing: Spacing = 1,
+    spacing: Spacing | None = None,
     rng: Seed = 0,
     threads: int | None = None,
     progress: Progress = None,
@@ -34,7 +35,8 @@ def find_regions(
     Parameters
     ----------
     y : array_like, shape (rows, columns)
-        NaN or a mask marks a gap. Its units and offset do not matter.
+        NaN or a mask marks a gap. Its units and offset do not matter. For a DataArray, the labels
+        are one too.
     covariates : grid, stack of grids or dict of grids, optional
         ``"refined"`` gives each region its own slopes. ``"merge"`` removes one regression first.
         A pixel that lacks a covariate counts as a gap.
@@ -52,7 +54,7 @@ def find_regions(
         For ``"merge"``: how many random orders of merging to try.
     spacing : float or (dy, dx)
         For ``"merge"``, whose kernels are isotropic in these units. ``"refined"`` works in pixels
-        and learns any anisotropy.
+        and learns any anisotropy. By default 1, or a DataArray's own.
     rng : int, Generator or None
         The same seed gives the same labels at any number of threads.
     threads : int, optional
@@ -73,7 +75,9 @@ def find_regions(
     >>> found.n_regions, int(found.labels[20, 10]), int(found.labels[20, 50])
     (2, 0, 1)
     """
+    y, spacing, frame = unlabel(y, spacing)
     image = as_image(y)
+    covariates = frame.align(covariates, "covariates", image.shape)
     grids = list(as_covariates(covariates, image.shape).values())
     check_choice(method, "method", ("refined", "merge"))
     side = as_count(block, "block", least=3)
@@ -94,7 +98,8 @@ def find_regions(
         else:
             found = refined_candidates(layers, most, generator, workers, report)
         report("Finding regions", 1.0)
-    return Partition(min(found, key=lambda c: c.bic).labels, method, tuple(found))
+    labels = frame.label(min(found, key=lambda c: c.bic).labels, "labels", "regions")
+    return Partition(labels, method, tuple(found))
 
 
 def _as_cutoffs(cutoffs: ArrayLike, count: int) -> list[float]:
