@@ -9,10 +9,14 @@ TESTS ?=
 
 BIN := $(VENV)/bin
 # Meson looks for Cython and Ninja on the PATH.
-INSTALL := PATH="$$(cd $(BIN) && pwd):$$PATH" $(BIN)/python -m pip install --quiet --no-build-isolation
+IN_VENV := PATH="$$(cd $(BIN) && pwd):$$PATH"
+INSTALL := $(IN_VENV) $(BIN)/python -m pip install --quiet --no-build-isolation
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+SANITIZED := PYTHONPATH="$(CURDIR)/build/sanitized" ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+	UBSAN_OPTIONS=print_stacktrace=1 \
+	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint sanitize wheels check-install clean
 .NOTPARALLEL:
 
 demo: install-plot
@@ -25,6 +29,23 @@ lint: install-test,lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Python itself is not instrumented, so the runtime is preloaded, and its own leaks are ignored.
+# The runtime also needs the C++ library from the start, for SciPy's exceptions.
+sanitize: install-test
+	$(INSTALL) --no-deps --upgrade --target build/sanitized -Cbuild-dir=$(VENV)/build-sanitized \
+		-Csetup-args=-Db_sanitize=address,undefined -Csetup-args=-Db_lundef=false \
+		-Csetup-args=-Dbuildtype=debugoptimized -Csetup-args=-Db_ndebug=false \
+		-Csetup-args=-Dc_args=-fno-sanitize-recover=all .
+	$(SANITIZED) $(BIN)/python -c 'from nsgrid._native import core; assert "sanitized" in core.__file__'
+	$(SANITIZED) $(PYTEST) --capture=sys -m "not memory" $(TESTS)
+
+wheels: $(VENV)/ready
+	$(BIN)/python -m pip install --quiet build auditwheel patchelf
+	$(IN_VENV) $(BIN)/python tools/wheels.py build
+
+check-install: wheels
+	$(BIN)/python tools/wheels.py check
 
 clean:
 	rm -rf build dist .mypy_cache .pytest_cache .ruff_cache
