@@ -50,15 +50,17 @@ class Inputs:
 
 
 def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
-    grid = _read(source, options)
+    grid = _read(source, options.nodata)
     y = _transform(source, grid.values, options.log)
     if np.isnan(y).all():
         raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
     covariates: dict[str, Array] = {}
     paths = [split_source(each)[0] for each in (source, *options.covariate)]
-    for each in options.covariate:
-        covariate = _read(each, options)
-        name = _name(covariate)
+    others = [_read(each, options.nodata) for each in options.covariate]
+    names = [_name(covariate) for covariate in others]
+    for each, covariate, name in zip(options.covariate, others, names, strict=True):
+        if names.count(name) > 1:
+            name = each
         while name in covariates or name == "intercept":
             name += "'"
         covariates[name] = _transform(each, _aligned(each, covariate, grid), options.log)
@@ -67,7 +69,8 @@ def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
 
 def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:
     """Labels from 0 up. In the image's gaps, where a label may be missing or negative, NaN."""
-    values, gaps = _aligned(source, _read(source, options), inputs.grid), np.isnan(inputs.y)
+    nodata = options.nodata or None  # 0 often marks an image's gaps, but here it is a label
+    values, gaps = _aligned(source, _read(source, nodata), inputs.grid), np.isnan(inputs.y)
     if count := np.count_nonzero(np.isnan(values) & ~gaps):
         raise ValueError(f"{source}: {count} observed pixels have no region. Label every one.")
     labelled = ~gaps | (values >= 0)
@@ -90,8 +93,8 @@ def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Ar
     return labels
 
 
-def _read(source: str, options: argparse.Namespace) -> Grid:
-    grid = read_for(source, options.nodata, BYTES_PER_PIXEL)
+def _read(source: str, nodata: float | None) -> Grid:
+    grid = read_for(source, nodata, BYTES_PER_PIXEL)
     if len(infinite := np.argwhere(np.isinf(grid.values))):
         raise ValueError(
             f"{source}: {len(infinite)} values are infinite, the first at row {infinite[0, 0]}, "

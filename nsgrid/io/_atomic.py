@@ -44,7 +44,7 @@ def replacing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
-    except (OSError, RuntimeError) as error:  # netCDF4 and h5py raise the latter on a full disk
+    except (OSError, RuntimeError) as error:  # netCDF4 raises the latter on a full disk
         raise _unwritable(path, error) from error
     finally:
         with contextlib.suppress(OSError):
@@ -58,5 +58,5 @@ def write_text(path: Path, text: str, inputs: Iterable[Path] = ()) -> None:
 
 def _unwritable(path: Path, error: Exception) -> OSError:
     kind = PermissionError if isinstance(error, PermissionError) else OSError
-    cause = getattr(error, "strerror", None) or error
+    cause = getattr(error, "strerror", None) or error.__cause__ or error
     return kind(f"Cannot write {path}: {cause}. Choose another place.")

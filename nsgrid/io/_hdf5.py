@@ -1,5 +1,6 @@
 """HDF5, through h5py."""
 
+import io
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,9 @@ def _describe(dataset: Any) -> Variable:
 def write_hdf5(path: Path, grid: Grid) -> None:
     name, *axis_names = storable_names(grid)
     group = grid._layout or ""
-    with require("h5py", "io").File(path, "w") as file:
+    # Built in memory, because the HDF5 library can crash after a failed write, as on a full disk.
+    buffer = io.BytesIO()
+    with require("h5py", "io").File(buffer, "w") as file:
         image = file.create_dataset(group + name, data=grid.values, compression="gzip")
         if grid.units:
             image.attrs["units"] = grid.units
@@ -64,3 +67,4 @@ def write_hdf5(path: Path, grid: Grid) -> None:
             if grid.axis_units[axis]:
                 scale.attrs["units"] = grid.axis_units[axis]
             image.dims[axis].attach_scale(scale)
+    path.write_bytes(buffer.getbuffer())
