@@ -185,6 +185,11 @@ print(*sorted(name for name in new - {"numpy", "scipy", "tqdm"} if not name.star
 """
 
 
+def test_importing_loads_nothing_optional():
+    script = "import sys, nsgrid; print(*{name.partition('.')[0] for name in sys.modules})"
+    assert not set(run(script).split()) & {"dask", "xarray", "matplotlib", "rasterio", "sklearn"}
+
+
 def test_nothing_is_printed_changed_or_imported():
     assert run(QUIET) == "nsgrid\n"
 

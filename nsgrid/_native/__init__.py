@@ -20,4 +20,15 @@ def _load_extension() -> Any:
     return importlib.import_module(name)
 
 
-core = _load_extension()
+class _Core:
+    """The extension, loaded on first use: it imports pyFFTW, which imports any Dask it finds."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(_load_extension(), name)
+        setattr(self, name, value)
+        return value
+
+
+core = _Core()

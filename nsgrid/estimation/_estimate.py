@@ -18,7 +18,7 @@ from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Maximum, QuadraticModel, maximise, noise_gain
 from nsgrid.estimation._search import Estimation
 from nsgrid.linalg import ConvergenceError, Layout, Model, System
-from nsgrid.linalg._logdet import MOST_ITERATIONS, affordable_probes, draw_signs, log_determinant
+from nsgrid.linalg._logdet import MOST_ITERATIONS, draw_signs, log_determinant
 
 SOLVERS = ("scoring", "paper")
 PROBE_DESIGNS = ("whitened", "independent", "dependent")
@@ -33,6 +33,7 @@ _FLOOR_FACTOR = 30
 # Where the probes' noise would cost more log-likelihood than this, and more are cheap, add some.
 _WANTED_NOISE_GAIN = 0.1
 _MOST_SCORE_PROBES = 64
+_MOST_SCORE_WORK = 5_000_000  # pixel-iterations
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ def _solve_by_scoring(
     at = at or objective()(space.clip(starts[0]))
 
     wanted = math.ceil(len(signs) * noise_gain(space, at) / _WANTED_NOISE_GAIN)
-    extra = min(wanted, _MOST_SCORE_PROBES, affordable_probes(layout) // 4) - len(signs)
+    affordable = _MOST_SCORE_WORK // (layout.grid.size * max(at.iterations, 1))
+    extra = min(wanted, _MOST_SCORE_PROBES, affordable) - len(signs)
     if raw is None and extra >= len(signs):
         signs = np.concatenate([signs, draw_signs(layout, extra, rng)])
         at = objective()(at.x)

@@ -41,6 +41,8 @@ class Evaluation:
     #: Each probe's own estimate of log det K, and of the score. Empty where nothing is random.
     logdets: Array
     probe_scores: Array
+    #: Of the probes' last solves.
+    iterations: int = 0
 
 
 def _log_likelihood(n: float, logdet: float, quadratic: float) -> float:
@@ -224,6 +226,7 @@ class ExactObjective:
             if len(x) and self._raw is None:
                 traces.append(system.bilinear(solved.x, system.precondition(probes)))
         information, controls = system.factor_score(panels)
+        iterations = int(solved.iterations.max())
         del panels, probes, solved  # The mean's solves need their memory.
 
         # With nothing else to estimate, the mean is the whole answer and deserves more digits.
@@ -247,4 +250,5 @@ class ExactObjective:
             mean.information,
             logdet,
             scores * slopes,
+            iterations,
         )

@@ -7,7 +7,6 @@ import numpy as np
 from nsgrid._checks import Array
 from nsgrid._grid import Pair, fast_length
 from nsgrid._native import core
-from nsgrid._native.plans import plans_for
 from nsgrid.kernels import Lags, spectrum_on
 from nsgrid.linalg._layout import Box, Layout
 
@@ -27,6 +26,8 @@ def convolution(
     layout: Layout, process: int, torus: Pair, spectra: Array, weights: Array | None = None
 ) -> Any:
     """The compiled W C W. W is the process's own, unless `weights` is given."""
+    from nsgrid._native.plans import plans_for  # Late, for the same reason as `core`.
+
     if weights is None and process and layout.observed_weights is not None:
         weights = layout.observed_weights[process - 1]
     return core.Convolution(

@@ -30,10 +30,6 @@ def likelihood_tolerance(layout: Layout) -> float:
     return min(1e-3, math.sqrt(0.02 / layout.n_observed))
 
 
-def affordable_probes(layout: Layout) -> int:
-    return int(np.clip(_MOST_PROBED_PIXELS // layout.grid.size, 2 * core.LANES, _MOST_PROBES))
-
-
 def draw_signs(layout: Layout, count: int, rng: np.random.Generator) -> Signs:
     """Rademacher fields. A second call continues where a larger first call would have."""
     size = layout.grid.size
@@ -102,8 +98,8 @@ def log_determinant(
 ) -> LogDeterminant:
     """Add to the `known` estimates, which came from earlier draws of `rng`, until precise."""
     layout, estimates = system.layout, list(known)
-    most, work = affordable_probes(layout), 0
-    while len(estimates) < (most if work < _MOST_WORK else 2 * core.LANES) and (
+    most, work = min(_MOST_PROBED_PIXELS // layout.grid.size, _MOST_PROBES), 0
+    while len(estimates) < max(most * (work < _MOST_WORK), 2 * core.LANES) and (
         len(estimates) < _LEAST_PROBES or LogDeterminant(np.array(estimates)).error > _WANTED_ERROR
     ):
         panels = colour(system, draw_signs(layout, core.LANES, rng))
