@@ -57,7 +57,17 @@ def _as_spacing(spacing: Spacing) -> tuple[float, float]:
     dy, dx = (as_number(step, "spacing") for step in _as_pair(spacing, "spacing", "(dy, dx)"))
     if dy == 0 or dx == 0:
         raise ValueError(f"spacing is {spacing!r}, but must not be 0. Pass the size of a pixel.")
-    return dy, dx
+    return as_length(dy, "spacing", 1e30), as_length(dx, "spacing", 1e30)
+
+
+def as_length(value: float, name: str, limit: float) -> float:
+    """Refuse a length whose powers would overflow."""
+    if not 1 / limit <= abs(value) <= limit:
+        raise ValueError(
+            f"{name} is {value:g}, but its size must be between {1 / limit:g} and {limit:g}. "
+            "Change the units."
+        )
+    return value
 
 
 def _as_torus(shape: Pair, embedding: Embedding) -> Pair:

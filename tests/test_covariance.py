@@ -116,6 +116,7 @@ ZEROS = np.zeros((4, 5))
         ({"observed": ZEROS}, ValueError, "False everywhere"),
         ({"observed": ZEROS + 2}, ValueError, "True or False"),
         ({"spacing": (0, 1)}, ValueError, "must not be 0"),
+        ({"spacing": 1e-200}, ValueError, "Change the units"),
         ({"spacing": (1, 1, 1)}, ValueError, "number or a pair"),
         ({"embedding": 0.9}, ValueError, "at least 1"),
         ({"embedding": (3, 8)}, ValueError, "at least 4"),

@@ -91,6 +91,7 @@ def on_grid(function):
         (lambda: Matern(1, 0), ValueError, "range is 0, but must be finite and above 0"),
         (lambda: QuasiMatern(smoothness=np.inf), ValueError, "smoothness is inf"),
         (lambda: QuasiMatern(angle=np.nan), ValueError, "angle is nan"),
+        (lambda: QuasiMatern(1, 1e200), ValueError, "must be between 1e-40 and 1e"),
         (lambda: QuasiMatern("1"), TypeError, "real number"),
         (lambda: QuasiMatern.from_paper(1, 1, 1, 2), ValueError, "tau is 2"),
         (lambda: QuasiMatern().to_paper(), ValueError, "no equivalent"),

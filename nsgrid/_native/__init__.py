@@ -24,7 +24,7 @@ class _Core:
     """The extension, loaded on first use: it imports pyFFTW, which imports any Dask it finds."""
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name.startswith("_") and name != "__file__":  # Introspection should not load it.
             raise AttributeError(name)
         value = getattr(_load_extension(), name)
         setattr(self, name, value)

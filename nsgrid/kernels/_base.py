@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
 from nsgrid._checks import Array, as_number
-from nsgrid._grid import Grid, Pair
+from nsgrid._grid import Grid, Pair, as_length
 from nsgrid.kernels._lags import Lags, SumLags
 
 PARAMETERS = ("variance", "range", "smoothness", "nugget", "anisotropy", "angle")
+_LIMITS = {"range": 1e40, "anisotropy": 1e6}
 
 #: The coefficients (Ayy, Axx, Axy) of a quadratic form in pixel units.
 Form: TypeAlias = tuple[float, float, float]
@@ -117,6 +118,8 @@ class Parametric(Term):
                 number = as_number(
                     value, name, above=least, or_equal=name in ("variance", "nugget")
                 )
+                if name in _LIMITS:
+                    as_length(number, name, _LIMITS[name])
                 object.__setattr__(self, name, number)
 
     def _times(self, factor: float) -> Self:
