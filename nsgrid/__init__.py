@@ -1,6 +1,6 @@
 """Non-stationary Gaussian-process models for large gridded data."""
 
-from nsgrid import interop, io
+from nsgrid import distributed, interop, io
 from nsgrid._fill import fill
 from nsgrid._fill_check import cross_validate
 from nsgrid._fit import fit
@@ -19,6 +19,7 @@ __all__ = [
     "QuasiMatern",
     "Stationary",
     "cross_validate",
+    "distributed",
     "fill",
     "find_regions",
     "fit",

@@ -20,3 +20,16 @@ def data_folder():
     if not folder:
         pytest.skip("NSGRID_DATA is not set to the folder of real data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback, shared by all tests."""
+    pytest.importorskip("distributed")
+    from nsgrid.distributed._cluster import local_client
+
+    environment = dict(os.environ)
+    with local_client(2) as client:
+        os.environ.clear()  # Dask's settings for its workers should reach no other test.
+        os.environ.update(environment)
+        yield client

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-from nsgrid._cli import _bench, _demo, _fill, _fit, _simulate
+from nsgrid._cli import _bench, _cluster, _demo, _fill, _fit, _simulate
 from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
 
 COMMANDS = {
@@ -40,7 +40,10 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         summary = (module.__doc__ or "").partition("\n")[0]
-        module.add_arguments(commands.add_parser(name, help=summary, description=summary))
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        if name in _cluster.COMMANDS:
+            _cluster.add_arguments(command, name)
     return parser
 
 
@@ -50,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(words)
     try:
         with warnings_as_lines():
-            status: int = COMMANDS[options.command].run(options)
+            module = _cluster if _cluster.is_wanted(options) else COMMANDS[options.command]
+            status: int = module.run(options)
         sys.stdout.flush()
         return status
     except BrokenPipeError:

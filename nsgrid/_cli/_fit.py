@@ -16,6 +16,7 @@ from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
 from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
 from nsgrid._plots import draw_analysis, draw_exploration
+from nsgrid.distributed import TiledFit
 from nsgrid.io._atomic import check_writable, write_text
 from nsgrid.io._cells import as_text
 from nsgrid.io._write import check_output, output_suffix, write
@@ -59,6 +60,12 @@ def describe(source: str, inputs: Inputs, fit: nsgrid.Fit) -> dict[str, Any]:
         "spacing": inputs.spacing,
         "log": inputs.log,
         "n_observed": np.count_nonzero(np.isfinite(fit.residuals)),
+        **describe_estimates(fit),
+    }
+
+
+def describe_estimates(fit: nsgrid.Fit | TiledFit) -> dict[str, Any]:
+    return {
         "converged": bool(fit.converged),
         "n_regions": max(len(fit.local), 1),
         "log_likelihood": fit.log_likelihood,
@@ -92,7 +99,7 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
 
 def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report: Report) -> None:
     write_text(files["summary"], report.text + "\n")
-    write_text(files["csv"], _parameter_table(fit))
+    write_text(files["csv"], parameter_table(fit))
     write_text(files["json"], to_json(report.facts) + "\n")
     write(files["regions"], fit.regions, like=inputs.grid, name="regions")
     write(files["residuals"], fit.residuals, like=inputs.grid, name="residuals")
@@ -107,7 +114,7 @@ def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report
             draw_exploration(figure, inputs.modelled, covariates)
 
 
-def _parameter_table(fit: nsgrid.Fit) -> str:
+def parameter_table(fit: nsgrid.Fit | TiledFit) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["parameter", "value", "std_error", "lower_95", "upper_95", "status"])

@@ -33,7 +33,7 @@ class Inputs:
     @property
     def unlogged(self) -> Grid:
         """The pixels that count as data, with the names and coordinates that pictures show."""
-        grid = replace(self.grid, values=self.with_data(self.y), name=_name(self.grid))
+        grid = replace(self.grid, values=self.with_data(self.y), name=name_of(self.grid))
         if self.spacing == grid.spacing:
             return grid
         return replace(grid, spacing=self.spacing, origin=(0, 0), axis_units=("", ""))
@@ -57,7 +57,7 @@ def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
     covariates: dict[str, Array] = {}
     paths = [split_source(each)[0] for each in (source, *options.covariate)]
     others = [_read(each, options.nodata) for each in options.covariate]
-    names = [_name(covariate) for covariate in others]
+    names = [name_of(covariate) for covariate in others]
     for each, covariate, name in zip(options.covariate, others, names, strict=True):
         if names.count(name) > 1:
             name = each
@@ -103,7 +103,7 @@ def _read(source: str, nodata: float | None) -> Grid:
     return grid
 
 
-def _name(grid: Grid) -> str:
+def name_of(grid: Grid) -> str:
     return " ".join((grid.name or (grid.path.stem if grid.path else "data")).split())
 
 

@@ -54,23 +54,31 @@ def input_paths(inputs: Inputs, options: argparse.Namespace) -> list[Path]:
     return inputs.paths + labels
 
 
-def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
+def model_options(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `fit` that describe the kernels and the mean."""
     if options.no_shared and options.regions == "none":
         raise ValueError("--regions none with --no-shared leaves no process. Drop one of them.")
+    directions = {"anisotropy": None, "angle": None} if options.anisotropic else {}
+    kernel = _KERNELS[options.kernel](smoothness=options.smoothness, **directions)
+    return {
+        "shared": None if options.no_shared else kernel,
+        "local": kernel,
+        "mean": options.mean,
+        "embedding": options.embedding,
+    }
+
+
+def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
+    model = model_options(options)
     regions: Any = None if options.regions == "none" else options.regions
     if options.regions not in _NO_FILE:
         regions = read_regions(options.regions, inputs, options)
-    directions = {"anisotropy": None, "angle": None} if options.anisotropic else {}
-    kernel = _KERNELS[options.kernel](smoothness=options.smoothness, **directions)
     return nsgrid.fit(
         inputs.y,
         covariates=inputs.covariates or None,
         regions=regions,
-        shared=None if options.no_shared else kernel,
-        local=kernel,
-        mean=options.mean,
+        **model,
         spacing=inputs.spacing,
-        embedding=options.embedding,
         rng=options.seed,
         threads=options.threads,
         progress=progress(options),

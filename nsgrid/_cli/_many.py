@@ -1,0 +1,200 @@
+"""`fit` and `fill` on many files or layers, each as a task of its own."""
+
+import argparse
+import copy
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nsgrid._cli import _fill, _fit, _tiled
+from nsgrid._cli._console import (
+    BAD_INPUT,
+    EXPECTED_ERRORS,
+    NO_CONVERGENCE,
+    SUCCESS,
+    Report,
+    say,
+    show,
+    to_json,
+)
+from nsgrid._cli._options import progress
+from nsgrid._cli._records import Record, input_files
+from nsgrid._cli._tiled import Connect
+from nsgrid._progress import reporting
+from nsgrid.distributed._cluster import Task, outcomes
+from nsgrid.distributed._raster import split_raster_source
+from nsgrid.distributed._warnings import collected_warnings
+from nsgrid.io._read import list_images
+from nsgrid.linalg import ConvergenceError
+
+
+@dataclass(frozen=True)
+class _Job:
+    source: str
+    output: Path | None
+    options: argparse.Namespace
+
+
+def run(options: argparse.Namespace, connect: Connect) -> int:
+    jobs = _plan(options)
+    records = [job.output and Record(job.source, job.output, job.options) for job in jobs]
+    ends: list[Any] = [record and record.recall() for record in records]
+    waiting = [i for i, end in enumerate(ends) if end is None]
+    if len(waiting) < len(jobs) and not options.quiet:
+        say("note", f"{len(jobs) - len(waiting)} of {len(jobs)} images were done already.")
+
+    with reporting(progress(options) and not options.tile) as report:
+        for done, (i, end) in enumerate(_work([jobs[i] for i in waiting], options, connect), 1):
+            source, record = jobs[waiting[i]].source, records[waiting[i]]
+            ends[waiting[i]] = end
+            if isinstance(end, Exception):
+                say("error", _about(source, _cause(end)))
+            elif record:
+                record.keep(end)
+            if isinstance(end, Report) and not end.converged:
+                say("error", _about(source, "the fit did not converge."))
+            report(f"{done} of {len(waiting)} images", done / len(waiting))
+    return _print(jobs, ends, options)
+
+
+def run_source(
+    source: str, output: Path | None, options: argparse.Namespace, connect: Connect
+) -> Report:
+    """One image, on a worker."""
+    ((_, end),) = _work([_Job(source, output, options)], options, connect)
+    if isinstance(end, Exception):
+        raise end if isinstance(end, EXPECTED_ERRORS) else OSError(_cause(end))
+    return end
+
+
+def _plan(options: argparse.Namespace) -> list[_Job]:
+    sources = [options.source, *options.more]
+    if options.layers:
+        sources = [layer for source in sources for layer in _layers(source)]
+    sources, jobs = list(dict.fromkeys(sources)), []
+    for source, name in zip(sources, _names(sources), strict=True):
+        own, path = copy.copy(options), _split(source)[0]
+        own.covariate = [f"{path}{each}" if each[:1] == ":" else each for each in options.covariate]
+        if options.command == "fill":
+            name += ".tif" if path.suffix.lower() == ".png" else path.suffix
+        jobs.append(_Job(source, options.output and options.output / name, own))
+
+    # Each job guards its own inputs, but knows nothing of the others'.
+    inputs = {path for job in jobs for path in input_files(job.source, job.options)}
+    inputs |= {path.parent for path in inputs}
+    for output in (job.output for job in jobs if job.output):
+        for path in (output, output.with_stem(f"{output.stem}_std")):
+            if path.resolve() in inputs:
+                raise ValueError(f"{path} is or holds an input. Choose another folder.")
+    return jobs
+
+
+def _layers(source: str) -> list[str]:
+    try:
+        return list_images(source)
+    except EXPECTED_ERRORS:
+        return [source]  # Its own job will say what is wrong, and the others go on.
+
+
+def _split(source: str) -> tuple[Path, str | None]:
+    try:
+        return split_raster_source(source)
+    except EXPECTED_ERRORS:
+        return Path(source), None
+
+
+def _names(sources: list[str]) -> list[str]:
+    """For the outputs: the file's stem and the layer, with as much more as tells them apart."""
+    parts = [_split(source) for source in sources]
+    spellings = (
+        lambda i, path: path.stem,
+        lambda i, path: f"{path.resolve().parent.name}_{path.stem}",
+        lambda i, path: f"{i + 1}_{path.stem}",
+    )
+    for spell in spellings:
+        names = [
+            re.sub(r"[^\w+-]+", "_", spell(i, path) + (f"_{layer}" if layer else ""))
+            for i, (path, layer) in enumerate(parts)
+        ]
+        taken = Counter(name.casefold() + end for name in names for end in ("", "_std"))
+        if max(taken.values()) == 1:
+            break
+    return names
+
+
+def _work(
+    jobs: list[_Job], options: argparse.Namespace, connect: Connect
+) -> Iterator[tuple[int, Report | Exception]]:
+    if options.tile:  # Each of these takes the whole cluster.
+        for i, job in enumerate(jobs):
+            try:
+                yield i, _tiled.run_source(job.source, job.output, job.options, connect)
+            except EXPECTED_ERRORS as error:
+                yield i, error
+    elif jobs:
+        folder = Path.cwd() if options.scheduler else None
+        with connect(options, len(jobs)) as (client, threads):
+            tasks = (Task(_do, _anchored(job, folder), threads) for job in jobs)
+            for i, end in outcomes(client, tasks):
+                for warning in () if isinstance(end, Exception) else end[1]:
+                    say("warning", _about(jobs[i].source, str(warning)))
+                yield i, end if isinstance(end, Exception) else end[0]
+
+
+def _anchored(job: _Job, folder: Path | None) -> _Job:
+    """With paths that hold for workers that were started in another folder than `folder`."""
+    if folder is None:
+        return job
+
+    def anchor(source: str) -> str:
+        return os.path.join(folder, os.path.expanduser(source))
+
+    options = copy.copy(job.options)
+    options.covariate = list(map(anchor, options.covariate))
+    if options.regions not in (None, "auto", "none"):
+        options.regions = anchor(options.regions)
+    return _Job(anchor(job.source), job.output and folder / job.output, options)
+
+
+def _do(job: _Job, threads: int) -> tuple[Report, list[Warning]]:
+    options = argparse.Namespace(**vars(job.options) | {"threads": threads, "quiet": True})
+    work = _fit.fit_source if options.command == "fit" else _fill.fill_source
+    with collected_warnings() as said:
+        return work(job.source, job.output, options), said
+
+
+def _cause(error: Exception) -> str:
+    if type(error).__name__ == "KilledWorker":
+        return "every worker that took it died, most likely for want of memory. Try --tile 512."
+    return str(error) if isinstance(error, EXPECTED_ERRORS) else f"{type(error).__name__}: {error}"
+
+
+def _about(source: str, message: str) -> str:
+    return message if f"{source}: " in message else f"{source}: {message}"
+
+
+def _print(jobs: list[_Job], ends: list[Report | Exception], options: argparse.Namespace) -> int:
+    """Print the outcomes in the order of the sources, and return the exit status."""
+    failed = [end for end in ends if isinstance(end, Exception)]
+    converged = not failed and all(isinstance(end, Report) and end.converged for end in ends)
+    if options.json:
+        results = [
+            end.facts | {"source": job.source, "files": list(map(str, end.files))}
+            if isinstance(end, Report)
+            else {"source": job.source, "error": _cause(end)}
+            for job, end in zip(jobs, ends, strict=True)
+        ]
+        print(to_json({"converged": converged, "n_failed": len(failed), "results": results}))
+    else:
+        for job, end in zip(jobs, ends, strict=True):
+            if isinstance(end, Report):
+                show(f"{job.source}\n{end.text}\n")
+        place = f", in {options.output}" if options.output else ""
+        show(f"{len(jobs) - len(failed)} of {len(jobs)} images are done{place}.")
+    if not all(isinstance(error, ConvergenceError) for error in failed):
+        return BAD_INPUT
+    return SUCCESS if converged else NO_CONVERGENCE

@@ -1,0 +1,88 @@
+"""`fit` and `fill` with --tile: one model for an image that is read a tile at a time."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from nsgrid._cli._console import Report, to_json
+from nsgrid._cli._fit import describe_estimates, parameter_table
+from nsgrid._cli._inputs import name_of
+from nsgrid._cli._model import model_options
+from nsgrid._cli._options import progress
+from nsgrid.distributed._cluster import Client
+from nsgrid.distributed._fit import fit_tiling
+from nsgrid.distributed._raster import Raster, open_raster
+from nsgrid.distributed._sinks import check_outputs
+from nsgrid.distributed._tiles import Tiling
+from nsgrid.io._atomic import check_writable, write_text
+from nsgrid.kernels import QuasiMatern
+
+#: Takes the options and the number of tasks. Gives a client, and the threads that a task may use.
+Connect: TypeAlias = Callable[[argparse.Namespace, int], AbstractContextManager[tuple[Client, int]]]
+
+_FIT_FILES = "summary.txt", "parameters.csv", "parameters.json"
+
+
+def run_source(
+    source: str, output: Path | None, options: argparse.Namespace, connect: Connect
+) -> Report:
+    tiling, filling = _open(source, options), options.command == "fill"
+    model = _fill_model(tiling) if filling else model_options(options)
+    grid = tiling.grid(options.spacing, model.pop("embedding", 1.25))
+    files = []
+    if output and filling:
+        files = list(check_outputs(output, tiling))
+    elif output:
+        files = [output / name for name in _FIT_FILES]
+        for path in files:
+            check_writable(path, tiling.paths)
+
+    with connect(options, len(tiling.windows)) as (client, _):
+        running = {"client": client, "progress": progress(options)}
+        fit = fit_tiling(tiling, grid, **model, rng=options.seed, renumber=True, **running)
+        if output and filling:
+            fit.fill(output, halo=options.halo, **running)
+
+    facts = {
+        "source": source,
+        "shape": tiling.y.shape,
+        "spacing": grid.spacing,
+        "log": options.log,
+        "tile": options.tile,
+        "n_observed": fit._without_pixels._problem.layout.n_observed,
+    }
+    report = Report(str(fit.summary()), facts | describe_estimates(fit), files, fit.converged)
+    if not filling:
+        texts = report.text + "\n", parameter_table(fit), to_json(report.facts) + "\n"
+        for path, text in zip(files, texts, strict=False):
+            write_text(path, text)
+    return report
+
+
+def _open(source: str, options: argparse.Namespace) -> Tiling:
+    if options.regions == "auto":
+        warnings.warn(
+            "regions are not searched for in tiles, so the model is stationary. Pass --regions "
+            "SOURCE, or --regions none to say so.",
+            stacklevel=2,
+        )
+    covariates: dict[str, Raster] = {}
+    for each in options.covariate:
+        raster = open_raster(each, each, options.nodata)
+        name = name_of(raster.header)
+        while name in covariates or name == "intercept":
+            name += "'"
+        covariates[name] = raster
+    labelled = options.regions not in (None, "auto", "none")
+    regions = open_raster(options.regions, "regions", options.nodata) if labelled else None
+    image = open_raster(source, source, options.nodata)
+    return Tiling.of(image, covariates, regions, options.tile, options.log)
+
+
+def _fill_model(tiling: Tiling) -> dict[str, Any]:
+    directed = QuasiMatern(anisotropy=None, angle=None)
+    shared = QuasiMatern() if tiling.regions else directed
+    return {"shared": shared, "local": directed, "mean": "regional"}

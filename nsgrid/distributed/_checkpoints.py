@@ -1,0 +1,82 @@
+"""A folder of finished layers, each named by a hash of all that its result depends on."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nsgrid._fill import Filled
+from nsgrid._labelled import Frame
+from nsgrid._result import Fit
+from nsgrid._saving import load
+from nsgrid.io._atomic import check_writable, replacing
+from nsgrid.io._numpy import write_archive
+
+_FIT, _FILL = ".nsgrid", ".npz"
+
+
+def fingerprint(work: str, y: Any, options: Mapping[str, Any]) -> str:
+    """The number of threads changes no result, so it does not count."""
+    settings = {name: options[name] for name in sorted(options) if name != "threads"}
+    digest = hashlib.sha256()
+    for part in _parts([work, y, settings]):
+        digest.update(hashlib.sha256(part).digest())
+    return f"{work}-{digest.hexdigest()[:32]}"
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Mapping):
+        yield from _parts(list(value.items()))
+    elif isinstance(value, list | tuple):
+        yield f"list of {len(value)}".encode()
+        for each in value:
+            yield from _parts(each)
+    elif isinstance(value, Fit):
+        yield from _parts(value._estimate.model)
+    elif isinstance(value, np.random.Generator):
+        yield from _parts(value.bit_generator.state)
+    elif hasattr(value, "coords"):
+        coordinates = {name: each.values for name, each in value.coords.items()}
+        yield from _parts([value.values, value.dims, value.name, coordinates, value.attrs])
+    elif hasattr(value, "labels"):
+        yield from _parts(value.labels)
+    elif hasattr(value, "__array__"):
+        array = np.asanyarray(value)
+        yield f"{array.dtype} {array.shape}".encode()
+        yield repr(array.tolist()).encode() if array.dtype.hasobject else np.array(array).tobytes()
+        yield np.ma.getmaskarray(array).tobytes()
+    else:
+        yield repr(value).encode()
+
+
+class Checkpoints:
+    def __init__(self, folder: Path) -> None:
+        check_writable(folder / f"fit{_FIT}")
+        self._folder = folder
+
+    def keys(self) -> frozenset[str]:
+        return frozenset(path.stem for path in self._folder.glob("fi*-*.*"))
+
+    def save(self, key: str, result: Fit | Filled) -> None:
+        if isinstance(result, Fit):
+            result.save(self._folder / f"{key}{_FIT}")
+            return
+        facts, labelled = json.dumps(vars(result)), hasattr(result.mean, "dims")
+        arrays = {"mean": result.mean, "std": result.std, "facts": facts, "labelled": labelled}
+        with replacing(self._folder / f"{key}{_FILL}") as scratch:
+            write_archive(scratch, {name: np.asarray(each) for name, each in arrays.items()})
+
+    def load(self, key: str, frame: Frame) -> Fit | Filled | None:
+        """None if the file cannot be read, for whatever reason: the layer is then done again."""
+        with contextlib.suppress(Exception):
+            if key.startswith("fit"):
+                return load(self._folder / f"{key}{_FIT}")
+            with np.load(self._folder / f"{key}{_FILL}", allow_pickle=False) as saved:
+                label = (frame if saved["labelled"] else Frame()).label
+                mean, std = label(saved["mean"]), label(saved["std"], "differences", "std")
+                return Filled(mean, std, **json.loads(str(saved["facts"])))
+        return None

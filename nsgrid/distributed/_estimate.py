@@ -1,0 +1,150 @@
+"""Maximise the tiles' summed likelihood, with as few passes over all of them as will do."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsgrid._checks import Array
+from nsgrid._progress import Report, part_of
+from nsgrid.distributed._cluster import Client, results
+from nsgrid.distributed._objective import Plan, SummedObjective, exact_term
+from nsgrid.distributed._search import sample_tiles, search
+from nsgrid.distributed._tiles import Tiling
+from nsgrid.estimation import Estimate
+from nsgrid.estimation._objectives import Evaluation
+from nsgrid.estimation._parameters import Space, term_key
+from nsgrid.estimation._record import summarise
+from nsgrid.estimation._scoring import Maximum, Secant, maximise
+from nsgrid.estimation._search import Estimation
+from nsgrid.kernels import Parametric
+from nsgrid.linalg import ConvergenceError, Model
+
+_SEARCHED_TILES = 4
+# Each exact stage before the last takes this many times fewer tiles than the next.
+_STAGE_RATIO = 12
+# The log-likelihood that may be left to gain: for one tile, and at most. The tiles' solves each
+# leave a small error in it. Even the larger keeps every estimate within one standard error.
+_TOLERANCES = 0.05, 0.4
+_MOST_PASSES = 60
+# The χ² distance from the best coefficients at which the last score may have been taken.
+_SETTLED_MEAN = 0.1
+_RANGES_PER_TILE = 10
+
+
+def estimate_tiled(
+    client: Client,
+    tiling: Tiling,
+    sizes: NDArray[np.intp],
+    plan: Plan,
+    estimation: Estimation,
+    earlier: Model | None,
+    report: Report,
+) -> Estimate:
+    """`sizes[tile, region]` counts the observed pixels; `earlier` is a standardised start."""
+    space, windows = estimation.space, tiling.windows
+    stages = [np.flatnonzero(sizes.any(axis=1)).tolist()]
+    x = tame = np.zeros(0)
+    coefficients = np.zeros(len(plan.offset))
+    if space.slots:
+        report("Searching a sample of tiles", 0)
+        sample = [windows[i] for i in sample_tiles(sizes, _SEARCHED_TILES)]
+        task = tiling.task(search, sample, plan, space, earlier)
+        ((best, tame, space.lower),) = results(client, [task])
+        x, coefficients = best.x, best.coefficients
+        while (count := len(stages[0]) // _STAGE_RATIO) > max(_SEARCHED_TILES, sizes.shape[1]):
+            stages.insert(0, sample_tiles(sizes, count))
+
+    secants: list[Secant] = []
+    for stage, chosen in enumerate(stages, 1 - len(stages)):
+        share = part_of(report, 0.1 if stage else 0.2, 0.2 if stage else 1)
+        passes = _Passes(client, tiling, plan, chosen, share)
+        n_observed = int(sizes[chosen].sum())
+        objective = SummedObjective(passes, coefficients, n_observed)
+        scaled = [(moved, surplus * n_observed) for moved, surplus in secants]
+        found = _climb(objective, space, _first_solvable(objective, x, tame), scaled, len(chosen))
+        x, coefficients = found.best.x, found.best.coefficients
+        secants = [(moved, surplus / n_observed) for moved, surplus in found.secants]
+
+    at = found.best
+    log_likelihoods = at.log_likelihood + estimation.shift - (at.logdets - at.logdets.mean()) / 2
+    found = dataclasses.replace(found, evaluations=passes.count)
+    estimate = summarise(estimation, found, log_likelihoods, plan.seed)
+    report("Done", 1)
+    notes = _remarks(estimate.model, plan, len(stages[-1])) if len(windows) > 1 else []
+    return dataclasses.replace(estimate, notes=(*estimate.notes, *notes))
+
+
+class _Passes:
+    """The exact terms of some tiles, from the cluster."""
+
+    def __init__(
+        self, client: Client, tiling: Tiling, plan: Plan, chosen: list[int], report: Report
+    ) -> None:
+        self._client, self._tiling, self._plan, self._report = client, tiling, plan, report
+        windows = tiling.windows
+        self._windows = [windows[i] for i in chosen]
+        self.count = 0
+
+    def __call__(self, x: Array, held: Array) -> Iterator[Evaluation]:
+        self.count += 1
+        tasks = (self._tiling.task(exact_term, [w], self._plan, x, held) for w in self._windows)
+        for done, term in enumerate(results(self._client, tasks), 1):
+            # How many passes there will be is not known: each takes half of what is left.
+            passes = self.count - 1 + done / len(self._windows)
+            self._report(f"Pass {self.count} over {len(self._windows)} tiles", 1 - 0.5**passes)
+            yield term
+
+
+def _first_solvable(objective: SummedObjective, x: Array, tame: Array) -> Evaluation:
+    """A sample's maximum may be too near singular for some other tile. Back off towards `tame`."""
+    for share in (0, 0.3, 0.6) if len(x) else ():
+        with contextlib.suppress(ConvergenceError):
+            return objective(x + share * (tame - x))
+    return objective(tame)
+
+
+def _climb(
+    objective: SummedObjective, space: Space, at: Evaluation, secants: list[Secant], n_tiles: int
+) -> Maximum:
+    def climb(start: Evaluation, secants: list[Secant]) -> Maximum:
+        return maximise(
+            objective,
+            space,
+            start,
+            tolerance=min(_TOLERANCES[0] * math.sqrt(n_tiles), _TOLERANCES[1]),
+            most_evaluations=_MOST_PASSES,
+            secants=secants,
+        )
+
+    found = climb(at, secants)
+    if space.slots and found.converged and objective.lag(found.best) > _SETTLED_MEAN:
+        return climb(objective.settled(found.best), found.secants)
+    return found
+
+
+def _remarks(model: Model, plan: Plan, n_tiles: int) -> list[str]:
+    grid = plan.grid
+    notes = [
+        f"The likelihood is the sum over {n_tiles} tiles of at most {grid.shape[0]} x "
+        f"{grid.shape[1]} pixels. It ignores the dependence between them, as the intervals do."
+    ]
+    side = max(n * abs(step) for n, step in zip(grid.shape, grid.spacing, strict=True))
+    long = [
+        term_key(process)
+        for process, kernel in enumerate(model)
+        for term in (kernel.terms if kernel else ())
+        if isinstance(term, Parametric)
+        and term.variance
+        and term._number("range") * max(term._number("anisotropy"), 1) > side / _RANGES_PER_TILE
+    ]
+    if long:
+        notes.append(
+            f"The range of {', '.join(dict.fromkeys(long))} is long against a tile, so the "
+            "intervals of its variance and range, and of the mean, are too narrow. "
+            "Use larger tiles."
+        )
+    return notes

@@ -1,0 +1,221 @@
+"""`fit_tiled`: check the arguments, and pose the problem that the tiles share."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from nsgrid._checks import Seed, as_count, check_choice
+from nsgrid._fit import _FREE, _SPARE_PIXELS, _local_patterns
+from nsgrid._grid import Embedding, Grid, Spacing
+from nsgrid._progress import Progress, part_of, reporting
+from nsgrid._result import Fit
+from nsgrid.distributed._census import Census, count_tile
+from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
+from nsgrid.distributed._estimate import estimate_tiled
+from nsgrid.distributed._objective import Outline, Plan
+from nsgrid.distributed._raster import Raster, open_raster
+from nsgrid.distributed._result import TiledFit
+from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
+from nsgrid.estimation import MEANS, Problem, Regression
+from nsgrid.estimation._search import Estimation
+from nsgrid.kernels import Kernel, check_kernel
+
+_SMALLEST_TILE = 8
+
+
+def fit_tiled(
+    y: Any,
+    *,
+    covariates: Any = None,
+    regions: Any = None,
+    shared: Kernel | None = _FREE,
+    local: Kernel | Sequence[Kernel] = _FREE,
+    mean: Literal["regional", "global", "zero"] = "regional",
+    tile: int = 512,
+    nodata: float | None = None,
+    spacing: Spacing | None = None,
+    embedding: Embedding = 1.25,
+    probes: int = 4,
+    start: Fit | TiledFit | None = None,
+    rng: Seed = 0,
+    client: Client = None,
+    progress: Progress = None,
+) -> TiledFit:
+    """Fit one model to a raster that is too large for memory, treating its tiles as independent.
+
+    The tiles share all parameters. Their log-likelihoods, scores and information are summed, so
+    the dependence between tiles is ignored: docs/distributed.md says what that costs.
+
+    Parameters
+    ----------
+    y : FILE, FILE:NAME, a DataArray, or a Dask, Zarr or NumPy array
+        GeoTIFF, Zarr, NetCDF and .npy files are read a tile at a time, by the workers.
+    covariates : one such raster, a list of them (named x0, x1, …) or a dict of them
+    regions : such a raster of labels 0 … q − 1, or None
+        None fits a stationary model. Regions are not searched for.
+    shared, local, mean, probes, start, rng, progress
+        As in `nsgrid.fit`. Each tile has probes of its own.
+    tile : int
+        The side of a tile, in pixels. Keep it above 20 ranges.
+    nodata : float
+        A value that marks gaps, besides any that a file declares.
+    spacing : float or (dy, dx)
+        By default that of the file or of the DataArray's coordinates, else 1.
+    embedding : float or (int, int)
+        The torus on which a `QuasiMatern` is periodic, as a multiple of two tiles (or of the
+        raster, if that is smaller) or a shape.
+    client : distributed.Client
+        By default the active one, else a local cluster for this call.
+
+    Returns
+    -------
+    TiledFit
+        If the solver did not converge, `converged` is False and a RuntimeWarning is given.
+    """
+    tiling = _open_tiling(y, covariates, regions, tile, nodata)
+    return fit_tiling(
+        tiling,
+        tiling.grid(spacing, embedding),
+        shared=shared,
+        local=local,
+        mean=mean,
+        probes=probes,
+        start=start,
+        rng=rng,
+        client=client,
+        progress=progress,
+    )
+
+
+def _open_tiling(y: Any, covariates: Any, regions: Any, side: int, nodata: float | None) -> Tiling:
+    side = as_count(side, "tile", least=_SMALLEST_TILE)
+    if isinstance(regions, str) and regions == "auto":
+        raise ValueError(
+            'regions is "auto", but regions are not searched for in tiles. Pass labels, such as '
+            "a land-cover map or those of a coarsened image, or None for a stationary model."
+        )
+    labels = None if regions is None else getattr(regions, "labels", regions)
+    return Tiling.of(
+        open_raster(y, "y", nodata),
+        _open_covariates(covariates, nodata),
+        None if labels is None else open_raster(labels, "regions", nodata),
+        side,
+    )
+
+
+def _open_covariates(covariates: Any, nodata: float | None) -> dict[str, Raster]:
+    if not isinstance(covariates, Mapping):
+        several = isinstance(covariates, list | tuple) or getattr(covariates, "ndim", 2) == 3
+        listed = covariates if several else [] if covariates is None else [covariates]
+        covariates = {f"x{i}": listed[i] for i in range(getattr(listed, "shape", [len(listed)])[0])}
+    if "intercept" in covariates:
+        raise ValueError("A covariate is named 'intercept', but that name is taken. Rename it.")
+    return {
+        str(name): open_raster(source, f"covariate {name!r}", nodata)
+        for name, source in covariates.items()
+    }
+
+
+def fit_tiling(
+    tiling: Tiling,
+    grid: Grid,
+    *,
+    shared: Kernel | None,
+    local: Kernel | Sequence[Kernel],
+    mean: str,
+    rng: Seed,
+    client: Client,
+    progress: Progress,
+    probes: int = 4,
+    start: Fit | TiledFit | None = None,
+    renumber: bool = False,
+) -> TiledFit:
+    """With `renumber`, labels that skip numbers get a warning and not an error."""
+    probes, seed = as_count(probes, "probes"), int(np.random.default_rng(rng).integers(2**53))
+    check_choice(mean, "mean", MEANS)
+    if start is not None and not isinstance(start, Fit | TiledFit):
+        raise TypeError(f"start is a {type(start).__name__}, but must be an earlier fit.")
+    if shared is not None:
+        check_kernel(shared, "shared")
+    elif tiling.regions is None:
+        raise ValueError("shared is None and there are no regions, so the model has no kernel.")
+    if tiling.covariates and mean == "zero":
+        raise ValueError('mean="zero" has no use for covariates. Drop them, or use mean="global".')
+    if tiling.regions is None and mean == "regional":
+        mean = "global"
+
+    windows = tiling.windows
+    with connected(client, len(windows)) as (client, threads), reporting(progress) as report:
+        check_workers_memory(client, BYTES_PER_PIXEL * grid.size, "Use smaller tiles.")
+        name, counts = str(tiling.y.header.path or "y"), []
+        for count in results(client, (tiling.task(count_tile, [each], name) for each in windows)):
+            counts.append(count)
+            report("Reading the tiles", 0.05 * len(counts) / len(windows))
+        census = Census(counts)
+        labels = [] if tiling.regions is None else _checked_labels(census.labels, renumber)
+
+        layout = Outline(grid, census.sizes.sum(axis=0), len(labels))
+        pattern = (shared, *_local_patterns(local, layout))
+        estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
+        names = list(tiling.covariates)
+        _check_enough_pixels(layout, (mean != "zero") * (1 + len(names)), estimated)
+        scaling, offset, scale = census.least_squares(names, mean)
+        if estimated and not scale:
+            raise ValueError(
+                "y is constant, or is explained exactly by its regions and covariates, but a "
+                "covariance can only be estimated from values that vary. Check the input."
+            )
+        nothing = np.zeros((0, 0))
+        regression = Regression(layout, dict.fromkeys(names, nothing), mean, scaling)
+        problem = Problem(nothing, regression, offset, scale if estimated else 1.0)
+        estimation = Estimation(problem, pattern)
+        plan = Plan(
+            grid=grid,
+            labels=labels,
+            mean=mean,
+            scaling=scaling,
+            offset=offset,
+            scale=problem.scale,
+            pattern=estimation.space.pattern,
+            probes=probes,
+            seed=seed,
+            threads=threads,
+        )
+        earlier = None if start is None else problem.standardise((start.shared, *start.local))
+        estimate = estimate_tiled(
+            client, tiling, census.sizes, plan, estimation, earlier, part_of(report, 0.05, 1)
+        )
+
+    if not estimate.converged:
+        warnings.warn(
+            f"{estimate.notes[0]} Try start= this fit, more probes, or a simpler model.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return TiledFit(tiling, plan, problem, estimate)
+
+
+def _checked_labels(labels: list[int], renumber: bool) -> list[int]:
+    skipped = next((k for k, label in enumerate(labels) if label != k), None)
+    if skipped is not None and not renumber:
+        raise ValueError(
+            f"regions skips the label {skipped}, but labels must run from 0 to q − 1. "
+            "Renumber them."
+        )
+    if skipped is not None:
+        shown = ", ".join(map(str, labels[:12])) + ", ..." * (len(labels) > 12)
+        warnings.warn(
+            f"The labels {shown} are called regions 0 to {len(labels) - 1}, in that order.",
+            stacklevel=3,
+        )
+    return labels
+
+
+def _check_enough_pixels(layout: Outline, n_coefficients: int, estimated: bool) -> None:
+    if layout.n_observed < (least := n_coefficients + estimated * _SPARE_PIXELS):
+        raise ValueError(
+            f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
+            "Pass a larger image."
+        )

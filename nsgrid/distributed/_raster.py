@@ -1,0 +1,248 @@
+"""A raster that is read a window at a time, wherever the window is needed."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from nsgrid._checks import Array, as_real
+from nsgrid._labelled import Frame, unlabel
+from nsgrid._optional import require
+from nsgrid.io import Grid
+from nsgrid.io import _raster as tiff
+from nsgrid.io._axes import even_step
+from nsgrid.io._formats import format_by_content
+from nsgrid.io._grid import coordinates
+from nsgrid.io._read import read, split_source
+from nsgrid.io._request import Request
+from nsgrid.io._values import check_real, unpack
+
+Window: TypeAlias = tuple[slice, slice]
+
+# How far apart, in pixels, two grids may be and still count as one.
+_ALIGNED = 0.3
+# For a variable in a file, whose stored chunks may be as large as all of it.
+_CHUNK = 1024
+
+
+class View(NamedTuple):
+    """How a stored array becomes [row, column] of the image: transposed, then flipped."""
+
+    transposed: bool = False
+    flips: tuple[bool, bool] = (False, False)
+
+    def load(self, piece: Any, name: str) -> Array:
+        values = as_real(piece() if callable(piece) else piece, name)
+        axes = tuple(axis for axis in (0, 1) if self.flips[axis])
+        return np.ascontiguousarray(np.flip(values.T if self.transposed else values, axes))
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """`header` has the shape and the georeferencing, but no values."""
+
+    header: Grid
+    #: Takes a window of the stored array. Gives an array, a Dask collection, or a function of no
+    #: arguments that reads one.
+    cut: Callable[[Window], Any]
+    view: View = field(default_factory=View)
+    #: The labels of a DataArray.
+    frame: Frame = field(default_factory=Frame)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.header.values.shape[0], self.header.values.shape[1]
+
+    def piece(self, window: Window) -> Any:
+        """What to send to a worker, for `view.load`."""
+        rows, columns = (
+            slice(n - part.stop, n - part.start) if flip else part
+            for part, n, flip in zip(window, self.shape, self.view.flips, strict=True)
+        )
+        return self.cut((columns, rows) if self.view.transposed else (rows, columns))
+
+    def aligned(self, image: "Raster", name: str) -> "Raster":
+        """This raster with its pixels in the order of the image's, which it must cover."""
+        own, wanted = self.header, image.header
+        transposed = own.axis_names == wanted.axis_names[::-1] or (
+            image.frame.transposed and not self.frame.dims and own.origin is None
+        )
+        axes = (1, 0) if transposed else (0, 1)
+        if (shape := tuple(self.shape[axis] for axis in axes)) != image.shape:
+            raise ValueError(
+                f"{name} has shape {shape}, but must match the grid, {image.shape}. "
+                "Pass one value per pixel, indexed as [row, column]."
+            )
+        flips = [False, False]
+        for axis, own_axis in enumerate(axes if own.origin and wanted.origin else ()):
+            flips[axis] = own.spacing[own_axis] * wanted.spacing[axis] < 0
+            given = coordinates(own, own_axis)[:: -1 if flips[axis] else 1]
+            needed = coordinates(wanted, axis)
+            if np.abs(given - needed).max() > _ALIGNED * abs(wanted.spacing[axis]):
+                raise ValueError(
+                    f"{name} covers {wanted.axis_names[axis]} from {given[0]:.10g} to "
+                    f"{given[-1]:.10g}, but the image from {needed[0]:.10g} to {needed[-1]:.10g}. "
+                    "Resample it to the image's grid."
+                )
+        view = View(transposed, (flips[0], flips[1]))
+        return Raster(replace(wanted, path=own.path), self.cut, view)
+
+
+def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
+    """From FILE or FILE:NAME, a DataArray, or a Dask, Zarr or NumPy array."""
+    request = Request(Path(name), nodata=nodata)
+    if isinstance(source, str | os.PathLike):
+        return _open_file(source, nodata)
+    if hasattr(source, "dims") and hasattr(source, "coords"):
+        return _open_labelled(request, source)
+    return _open_array(request, source if hasattr(source, "dtype") else as_real(source, name))
+
+
+def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
+    check_real(request, np.dtype(dtype))
+    if len(shape) != 2 or not min(shape) > 0:
+        raise request.error(
+            f"it has shape {shape}, but must be a grid [row, column] with at least one pixel. "
+            "Choose one layer, or use fit_stack."
+        )
+    return np.broadcast_to(np.nan, shape)
+
+
+def _open_array(request: Request, array: Any) -> Raster:
+    header = Grid(_blank(request, array.shape, array.dtype))
+    if require("dask", "distributed").is_dask_collection(array):
+        if request.nodata is not None:
+            array = array.map_blocks(functools.partial(_unpack, request), dtype=float)
+        return Raster(header, array.__getitem__)
+    if type(array).__module__.startswith("zarr"):
+        return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
+    return Raster(header, lambda window: _unpack(request, array[window]))
+
+
+def _unpack(request: Request, stored: Any) -> Array:
+    values = unpack(request, np.asarray(stored))
+    values[np.ma.getmaskarray(stored)] = np.nan
+    return values
+
+
+def _read_zarr(request: Request, array: Any, window: Window) -> Array:
+    return unpack(request, array[window], dict(array.attrs))
+
+
+def _open_labelled(request: Request, image: Any) -> Raster:
+    source = image.encoding.get("source")
+    if source and image.chunks is None:
+        image = image.chunk(_CHUNK)
+    image, _, frame = unlabel(image, 1)
+    raster = _open_array(request, image.data)
+    mapping = image.coords.get(image.encoding.get("grid_mapping") or "spatial_ref")
+    header = replace(
+        raster.header,
+        name=str(image.name or ""),
+        units=str(image.attrs.get("units", "")),
+        axis_names=(str(image.dims[0]), str(image.dims[1])),
+        crs=None if mapping is None else mapping.attrs.get("crs_wkt"),
+    )
+    axes = [image[dim] for dim in image.dims if dim in image.coords]
+    if len(axes) == 2 and all(axis.dtype.kind in "iuf" for axis in axes):
+        dy, dx = (even_step(axis.values.astype(float)) for axis in axes)
+        if dy is None or dx is None:
+            request.warn("its coordinates are not evenly spaced, so distances are in pixels.")
+        else:
+            y, x = (str(axis.attrs.get("units", "")) for axis in axes)
+            origin = float(axes[0][0]), float(axes[1][0])
+            header = replace(header, spacing=(dy, dx), origin=origin, axis_units=(y, x))
+    # What xarray opened is an input like any other file, and must not be written over.
+    return Raster(replace(header, path=Path(source) if source else None), raster.cut, frame=frame)
+
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / mark).is_file() for mark in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def split_raster_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """As `split_source`, but a Zarr store is a folder."""
+    text = os.path.expanduser(os.fsdecode(source))
+    store, _, name = text.rpartition(":")
+    for folder, inside in ((text, None), (store, name)):
+        if folder and is_zarr_store(Path(folder)):
+            return Path(folder), inside
+    return split_source(source)
+
+
+def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
+    path, name = split_raster_source(source)
+    request = Request(path.resolve(), name, nodata)
+    kind = "zarr" if path.is_dir() else format_by_content(request)
+    if kind == "tiff":
+        raster = _open_tiff(request)
+    elif kind in ("zarr", "netcdf"):
+        raster = _open_variable(request, kind)
+    elif kind == "npy" and name is None:
+        with request.reading("a NumPy array"):
+            array = np.load(path, mmap_mode="r", allow_pickle=False)
+        header = Grid(_blank(request, array.shape, array.dtype))
+        raster = Raster(header, lambda window: functools.partial(_read_npy, request, window))
+    else:  # The other formats can only be read whole.
+        grid = read(source, nodata=nodata)
+        raster = Raster(grid, grid.values.__getitem__)
+    return replace(raster, header=replace(raster.header, path=path))
+
+
+def _read_npy(request: Request, window: Window) -> Array:
+    with request.reading("a NumPy array"):
+        return unpack(request, np.load(request.path, mmap_mode="r", allow_pickle=False)[window])
+
+
+def _open_variable(request: Request, kind: str) -> Raster:
+    if kind == "zarr":
+        zarr = require("zarr", "distributed")
+        with request.reading("Zarr"):
+            node = zarr.open(str(request.path), mode="r")
+        if isinstance(node, zarr.Array):
+            return _open_array(request, node)
+    options = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    xarray = require("xarray", "io")
+    with request.reading(kind):
+        dataset = xarray.open_dataset(
+            request.path, decode_coords="all", decode_times=False, decode_timedelta=False, **options
+        )
+    images = [str(key) for key, each in dataset.data_vars.items() if each.ndim > 1]
+    if not images:
+        raise request.error("it holds no images.")
+    name, _, layer = (request.name or "").partition(":")
+    image = dataset[images[request.choose(name or None, images, "image")]]
+    if layer:
+        if not (image.ndim == 3 and layer.isdecimal() and 1 <= int(layer) <= len(image)):
+            raise request.error(f"{name} has shape {image.shape}, and no layer {layer}.")
+        image = image[int(layer) - 1]
+    return _open_labelled(request, image.chunk(_CHUNK))
+
+
+def _open_tiff(request: Request) -> Raster:
+    with request.reading("TIFF"), tiff._open(request.path, driver="GTiff") as dataset:
+        if dataset.subdatasets:
+            raise request.error("it has several pages, but tiles are read from a file of one.")
+        band = tiff._choose_band(request, dataset, request.name, "")
+        header = Grid(
+            _blank(request, dataset.shape, dataset.dtypes[band - 1]),
+            name=dataset.descriptions[band - 1] or "",
+            units=dataset.units[band - 1] or "",
+            _format="tiff",
+        )
+        header = tiff._place(request, header, dataset)
+    return Raster(header, lambda window: functools.partial(_read_tiff, request, band, window))
+
+
+def _read_tiff(request: Request, band: int, window: Window) -> Array:
+    bounds = tuple((part.start, part.stop) for part in window)
+    with request.reading("TIFF"), tiff._open(request.path, driver="GTiff") as dataset:
+        scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
+        packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+        values = unpack(request, dataset.read(band, window=bounds), packing)
+        values[dataset.read_masks(band, window=bounds) == 0] = np.nan
+    return values

@@ -1,0 +1,149 @@
+"""`TiledFit`."""
+
+import dataclasses
+import math
+import os
+from pathlib import Path
+
+from nsgrid._checks import Array, as_count
+from nsgrid._progress import Progress, reporting
+from nsgrid._result import ChiSquareTest, Fit
+from nsgrid._summary import Summary
+from nsgrid.distributed._cluster import Client, check_workers_memory, connected
+from nsgrid.distributed._fill import Filler, default_halo, filled_tiles
+from nsgrid.distributed._objective import Plan
+from nsgrid.distributed._sinks import Sink, in_memory, writing
+from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling, shape_of
+from nsgrid.estimation import Estimate, Parameter, Problem
+from nsgrid.kernels import Kernel
+
+
+class TiledFit:
+    """A model fitted in tiles, as `fit_tiled` returns it. It holds no pixels.
+
+    What it has in common with `nsgrid.Fit` means the same, for the tiles' summed likelihood.
+    """
+
+    def __init__(self, tiling: Tiling, plan: Plan, problem: Problem, estimate: Estimate) -> None:
+        self._tiling = tiling
+        self._plan = plan
+        self._estimate = estimate
+        self._without_pixels = Fit(problem, estimate)
+
+    def __repr__(self) -> str:
+        rows, columns = self._tiling.y.shape
+        return (
+            f"<nsgrid.distributed.TiledFit of {rows}×{columns} pixels in "
+            f"{len(self._tiling.windows)} tiles: {max(len(self.local), 1)} region(s), "
+            f"log-likelihood {self.log_likelihood:.1f}, converged={self.converged}>"
+        )
+
+    @property
+    def shared(self) -> Kernel | None:
+        return self._without_pixels.shared
+
+    @property
+    def local(self) -> list[Kernel]:
+        return self._without_pixels.local
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return self._without_pixels.parameters
+
+    @property
+    def converged(self) -> bool:
+        return self._without_pixels.converged
+
+    @property
+    def log_likelihood(self) -> float:
+        """Comparable only between fits of the same raster in the same tiles, as `bic` is."""
+        return self._without_pixels.log_likelihood
+
+    @property
+    def log_likelihood_error(self) -> float:
+        return self._without_pixels.log_likelihood_error
+
+    @property
+    def bic(self) -> float:
+        return self._without_pixels.bic
+
+    def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
+        """The Wald test that two `parameters` are equal."""
+        return self._without_pixels.compare(name_a, name_b)
+
+    def summary(self) -> Summary:
+        """The estimates as a table, to print or to show in a notebook."""
+        summary = self._without_pixels.summary()
+        facts = dict(summary._facts) | {"Grid": "{} x {}".format(*self._tiling.y.shape)}
+        return dataclasses.replace(summary, _facts=list(facts.items()))
+
+    def predict(
+        self,
+        *,
+        noise: bool = True,
+        halo: int | None = None,
+        client: Client = None,
+        progress: Progress = None,
+    ) -> tuple[Array, Array]:
+        """Grids (mean, std) in memory. The arguments are those of `fill`."""
+        mean, std = in_memory(self._tiling.y.shape)
+        self._fill(mean.__setitem__, std.__setitem__, noise, halo, client, progress)
+        frame = self._tiling.y.frame
+        return frame.label(mean), frame.label(std, "differences", "std")
+
+    def fill(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        noise: bool = True,
+        halo: int | None = None,
+        client: Client = None,
+        progress: Progress = None,
+    ) -> tuple[Path, Path]:
+        """Krige each tile from itself and a halo, and write it as soon as it is done.
+
+        The std takes the mean's coefficients as known.
+
+        Parameters
+        ----------
+        path : str or path
+            For the mean. It ends in .tif, .nc, .zarr or .npy, and the std goes beside it, with
+            "_std" before the suffix. They appear whole or not at all, and never replace an input.
+        noise : bool
+            As in `Fit.predict`.
+        halo : int
+            In pixels. By default the distance at which the correlation falls to about 1%, but at
+            least 32 and at most half a tile.
+        client, progress
+            As in `fit_tiled`.
+
+        Returns
+        -------
+        The paths of the mean and the std.
+        """
+        with writing(Path(path), self._tiling) as (paths, (mean, std)):
+            self._fill(mean, std, noise, halo, client, progress)
+        return paths
+
+    def _fill(
+        self,
+        mean: Sink,
+        std: Sink,
+        noise: bool,
+        halo: int | None,
+        client: Client,
+        progress: Progress,
+    ) -> None:
+        tiling, estimate = self._tiling, self._estimate
+        if halo is None:
+            halo = default_halo(estimate.model, self._plan.grid.spacing, tiling.side)
+        halo, windows = as_count(halo, "halo", least=0), tiling.windows
+        with connected(client, len(windows)) as (client, threads), reporting(progress) as report:
+            largest = max(math.prod(shape_of(tiling.widened(window, halo))) for window in windows)
+            check_workers_memory(client, BYTES_PER_PIXEL * largest, "Use a smaller halo.")
+            plan = dataclasses.replace(self._plan, threads=threads)
+            filler = Filler(plan, estimate.model, estimate.coefficients, noise, tiling.log)
+            for done, (window, grids) in enumerate(filled_tiles(client, tiling, filler, halo), 1):
+                mean(window, grids[0])
+                std(window, grids[1])
+                report("Filling the tiles", done / len(windows))

@@ -1,0 +1,205 @@
+"""Outputs that are written a window at a time, and appear whole or not at all."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nsgrid._checks import Array
+from nsgrid._memory import check_memory
+from nsgrid._optional import require
+from nsgrid.distributed._raster import Window, is_zarr_store
+from nsgrid.distributed._tiles import Tiling
+from nsgrid.io import Grid
+from nsgrid.io import _netcdf as netcdf
+from nsgrid.io import _raster as tiff
+from nsgrid.io._atomic import check_writable, replacing
+from nsgrid.io._variables import storable_names
+
+Sink: TypeAlias = Callable[[Window, Array], None]
+
+_GDAL_CACHE_MB = 128
+
+
+def in_memory(shape: tuple[int, int]) -> tuple[Array, Array]:
+    check_memory(
+        16 * shape[0] * shape[1],
+        f"Holding the mean and std of a {shape[0]}×{shape[1]} grid",
+        "Write them to files with `fill`.",
+    )
+    return np.empty(shape), np.empty(shape)
+
+
+def check_outputs(path: Path, tiling: Tiling) -> tuple[Path, Path]:
+    """The paths of the mean and the std. It raises now what writing them would raise later."""
+    if path.suffix.lower() not in _WRITERS:
+        raise ValueError(
+            f"Cannot write {path} in tiles. End the name in one of {', '.join(_WRITERS)}."
+        )
+    writer, library, extra = _WRITERS[path.suffix.lower()]
+    require(library, extra)
+    paths, inputs = (path, path.with_stem(f"{path.stem}_std")), tiling.paths
+    for each in paths:
+        if any(source.resolve() in (each.resolve(), *each.resolve().parents) for source in inputs):
+            raise ValueError(f"{each} is an input, and is never replaced. Choose another name.")
+        if writer is _zarr and each.exists() and not _is_own_store(each):
+            raise ValueError(f"{each} exists, and nsgrid did not write it. Choose another name.")
+        check_writable(each / "zarr.json" if writer is _zarr else each, inputs)
+    return paths
+
+
+@contextlib.contextmanager
+def writing(path: Path, tiling: Tiling) -> Iterator[tuple[tuple[Path, Path], tuple[Sink, Sink]]]:
+    """The paths and the sinks of the mean and the std."""
+    paths, header = check_outputs(path, tiling), tiling.y.header
+    writer = _WRITERS[path.suffix.lower()][0]
+    place = _replacing_store if writer is _zarr else replacing
+    spread = replace(header, name=f"{header.name}_std" if header.name else "std")
+    with (
+        place(paths[0]) as mean_path,
+        place(paths[1]) as std_path,
+        writer(mean_path, header, tiling.side) as mean,
+        writer(std_path, spread, tiling.side) as std,
+    ):
+        yield paths, (mean, std)
+
+
+@contextlib.contextmanager
+def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
+    layout = header._layout if header._format == "tiff" else tiff._new_layout(header)
+    rows, columns = header.values.shape
+    written: list[tuple[Any, int]] = []
+
+    def sink(window: Window, values: Array) -> None:
+        bounds = tuple((part.start, part.stop) for part in window)
+        dataset.write(values, 1, window=bounds)
+        written.append((bounds, zlib.crc32(np.ascontiguousarray(values).data)))
+
+    # Rewriting a compressed block wastes its first copy, so blocks should not straddle tiles.
+    block = next((n for n in (256, 128, 64, 32, 16) if side % n == 0), None)
+    blocks = {"blockxsize": block, "blockysize": block, "compress": "deflate"} if block else {}
+    with require("rasterio", "io").Env(GDAL_CACHEMAX=_GDAL_CACHE_MB):
+        with tiff._open(
+            path,
+            "w",
+            driver="GTiff",
+            height=rows,
+            width=columns,
+            count=1,
+            dtype="float64",
+            nodata=np.nan,
+            tiled=True,
+            zlevel=1,
+            bigtiff="if_safer",
+            **blocks,
+            **layout.options,
+        ) as dataset:
+            dataset.update_tags(**layout.tags)
+            if header.name:
+                dataset.set_band_description(1, header.name)
+            if header.units:
+                dataset.set_band_unit(1, header.units)
+            yield sink
+        # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
+        with tiff._open(path, driver="GTiff") as closed:
+            if any(zlib.crc32(closed.read(1, window=bounds)) != crc for bounds, crc in written):
+                raise OSError("the file does not read back as it was written")
+
+
+def _described(header: Grid) -> tuple[str, Any, dict[str, str]]:
+    """The image's name, its dimensions and coordinates as NetCDF has them, and its attributes."""
+    layout = netcdf._new_layout(header)
+    units = {"units": header.units} if header.units else {}
+    return storable_names(header)[0], layout, layout.attributes | units
+
+
+@contextlib.contextmanager
+def _netcdf(path: Path, header: Grid, side: int) -> Iterator[Sink]:
+    name, layout, attributes = _described(header)
+    with require("netCDF4", "io").Dataset(path, "w") as dataset:
+        for dimension, size in layout.dimensions.items():
+            dataset.createDimension(dimension, size)
+        for key, each in layout.companions.items():
+            variable = dataset.createVariable(key, each.stored.dtype, each.dimensions)
+            variable.setncatts(each.attributes)
+            variable[...] = each.stored
+        chunks = [min(side, n) for n in header.values.shape]
+        image = dataset.createVariable(
+            name, "f8", tuple(layout.dimensions), chunksizes=chunks, fill_value=np.nan
+        )
+        image.setncatts(attributes)
+        yield image.__setitem__
+
+
+@contextlib.contextmanager
+def _zarr(path: Path, header: Grid, side: int) -> Iterator[Sink]:
+    name, layout, attributes = _described(header)
+    zarr = require("zarr", "distributed")
+    group = zarr.open_group(str(path), mode="w", attributes={"source": "nsgrid"})
+    for key, each in layout.companions.items():
+        group.create_array(
+            key, data=each.stored, dimension_names=each.dimensions, attributes=each.attributes
+        )
+    image = group.create_array(
+        name,
+        shape=header.values.shape,
+        dtype="float64",
+        chunks=(side, side),
+        fill_value=np.nan,
+        dimension_names=tuple(layout.dimensions),
+        attributes=attributes,
+    )
+    yield image.__setitem__
+
+
+@contextlib.contextmanager
+def _npy(path: Path, header: Grid, side: int) -> Iterator[Sink]:
+    # Plain writes, since a mapped file would kill the process on a full disk.
+    rows, columns = header.values.shape
+
+    def sink(window: Window, values: Array) -> None:
+        for row, line in enumerate(values.astype("<f8"), window[0].start):
+            stream.seek(start + 8 * (row * columns + window[1].start))
+            stream.write(line.tobytes())
+
+    with path.open("wb") as stream:
+        description = {"descr": "<f8", "fortran_order": False, "shape": (rows, columns)}
+        np.lib.format.write_array_header_1_0(stream, description)
+        start = stream.tell()
+        yield sink
+
+
+def _is_own_store(path: Path) -> bool:
+    """A store may hold much besides one image, so only an earlier output is ever replaced."""
+    zarr = require("zarr", "distributed")
+    return is_zarr_store(path) and zarr.open(str(path), mode="r").attrs.get("source") == "nsgrid"
+
+
+@contextlib.contextmanager
+def _replacing_store(path: Path) -> Iterator[Path]:
+    target = path.resolve()
+    new, old = (target.with_name(f".nsgrid-{secrets.token_hex(6)}.zarr") for _ in range(2))
+    try:
+        yield new
+        if target.exists():
+            os.replace(target, old)
+        os.replace(new, target)
+        shutil.rmtree(old, ignore_errors=True)
+    finally:
+        shutil.rmtree(new, ignore_errors=True)
+
+
+_WRITERS = {
+    ".tif": (_tiff, "rasterio", "io"),
+    ".tiff": (_tiff, "rasterio", "io"),
+    ".nc": (_netcdf, "netCDF4", "io"),
+    ".zarr": (_zarr, "zarr", "distributed"),
+    ".npy": (_npy, "numpy", "distributed"),
+}

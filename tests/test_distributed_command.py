@@ -1,0 +1,137 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from nsgrid import QuasiMatern
+from nsgrid._cli import main
+from nsgrid._cli._many import _names
+from nsgrid._scenes import make_scene
+from nsgrid.distributed import fit_tiled
+from nsgrid.io import Grid, read, write
+
+SCENES = [make_scene("medium", (16, 22), gaps="scattered", rng=i) for i in range(3)]
+STACK = np.array([scene.y for scene in SCENES])
+X = np.random.default_rng(0).standard_normal((16, 22))
+QUICK = "--regions none --smoothness 0.5 --figure none"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, client):
+    """Run a command line in a folder that the workers were not started in."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = main(line.replace("CLUSTER", f"--scheduler {client.scheduler.address}").split())
+        out, err = capsys.readouterr()
+        return status, json.loads(out) if "--json" in line and out else out, err
+
+    return run
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in Path(folder).glob("*/*.csv")}
+
+
+def test_many_files_equal_single_runs_and_resume(run):
+    np.savez("a.npz", y=STACK[0], x=X)
+    np.savez("b.npz", y=STACK[1], x=-X)
+    Path("c.npz").write_text("not an archive")
+    line = f"fit a.npz:y c.npz:y b.npz:y --covariate :x {QUICK} -o out --json CLUSTER"
+    status, out, err = run(line)
+    assert (status, out["n_failed"], out["converged"]) == (2, 1, False)
+    assert err.count("\n") == 1
+    assert "c.npz" in err
+    assert "damaged" in out["results"][1]["error"]
+    single = run(f"fit b.npz:y --covariate b.npz:x {QUICK} -o one --json")[1]
+    assert out["results"][2]["parameters"] == single["parameters"]
+    assert Path("out/b_y/model.nsgrid").read_bytes() == Path("one/model.nsgrid").read_bytes()
+
+    before = stamps("out")
+    np.savez("c.npz", y=STACK[2], x=X)
+    status, again, err = run(line)
+    assert (status, again["converged"]) == (0, True)
+    assert "2 of 3 images were done already" in err
+    assert before.items() < stamps("out").items()
+    assert again["results"][0]["parameters"] == out["results"][0]["parameters"]
+
+    np.savez("a.npz", y=STACK[1], x=X)
+    Path("out/b_y/summary.txt").unlink()
+    assert "1 of 3 images were done already" in run(line)[2]
+    assert "already" not in run(f"{line} --seed 1")[2]
+
+
+def test_layers_are_filled(run):
+    np.save("stack.npy", STACK[:2])
+    status, out, _ = run("fill stack.npy --layers -o out --figure none CLUSTER")
+    assert status == 0
+    assert "2 of 2 images are done" in out
+    run("fill stack.npy:2 -o one.npy --figure none")
+    assert_array_equal(np.load("out/stack_2.npy"), np.load("one.npy"))
+    assert_array_equal(np.load("out/stack_2_std.npy"), np.load("one_std.npy"))
+
+
+def test_one_image_on_a_local_cluster_with_its_warnings(run):
+    np.save("y.npy", STACK[0] + 2)
+    status, out, err = run(f"fit y.npy --log {QUICK} --json --workers 2 --memory-limit 2GB")
+    assert (status, out, err) == run(f"fit y.npy --log {QUICK} --json")
+    assert "into gaps" in err
+
+
+def test_outputs_get_names_of_their_own():
+    assert _names(["a/x.tif", "a/y.tif"]) == ["x", "y"]
+    assert _names(["a/x.tif", "b/x.tif"]) == ["a_x", "b_x"]
+    assert _names(["x.tif", "x_std.tif"]) == ["1_x", "2_x_std"]
+    assert _names(["x.tif", "X.nc"]) == ["1_x", "2_X"]
+
+
+def test_a_tiled_fit_equals_the_library(run, client):
+    pytest.importorskip("rasterio")
+    y, labels = STACK[0] + X, np.minimum(SCENES[0].regions, 1)
+    for name, values in {"y": y, "x": X, "labels": 10 + 10 * labels}.items():
+        write(f"{name}.tif", values, like=Grid(y, (-2, 3), (50, 10)))
+    line = "fit y.tif --covariate x.tif --regions labels.tif --no-shared --smoothness 0.5"
+    status, out, err = run(f"{line} --tile 16 -o out --json CLUSTER")
+    model = {"regions": labels, "shared": None, "local": QuasiMatern(smoothness=0.5)}
+    fit = fit_tiled(y, covariates={"x": X}, **model, spacing=(-2, 3), tile=16, client=client)
+    assert (status, out["n_regions"], out["log_likelihood"]) == (0, 2, fit.log_likelihood)
+    assert out["parameters"]["mean[1].x"]["value"] == fit.parameters["mean[1].x"].value
+    assert "10, 20 are called regions 0 to 1" in err
+    assert Path("out/summary.txt").read_text() == f"{fit.summary()}\n"
+
+
+def test_a_tiled_fill_of_logarithms_is_in_the_datas_units(run):
+    y = np.exp(STACK[0])
+    np.save("y.npy", np.nan_to_num(y))
+    np.save("log.npy", np.log(y))
+    status, _, err = run("fill y.npy --log --tile 16 -o out.npy CLUSTER")
+    assert status == 0
+    assert f"turns {np.isnan(y).sum()} values" in err
+    assert run("fill log.npy missing.npy --tile 16 -o logs CLUSTER")[0] == 2
+    mean, std, gaps = read("logs/log.npy").values, read("logs/log_std.npy").values, np.isnan(y)
+    assert_array_equal(np.load("out.npy")[~gaps], y[~gaps])
+    assert_allclose(np.load("out.npy"), np.exp(mean + std**2 / 2), rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fill a.npy b.npy", "nothing to do"),
+        ("fill a.npy b.npy -o .", "is or holds an input"),
+        ("fill a.npy --halo 0 -o out.npy", "Add --tile"),
+        ("fill a.npy --tile 16 --check", "does not work in tiles"),
+        ("fill a.npy --tile 16 -o a.npy", "is an input"),
+        ("fit a.npy b.npy -o a.npy", "not a folder"),
+        ("fit a.npy --workers 2 CLUSTER", "for a local cluster"),
+        ("fit a.npy --memory-limit 3", "such as 3GB"),
+        ("fit missing.npy CLUSTER", "no such file"),
+    ],
+)
+def test_bad_usage(run, line, message):
+    np.save("a.npy", STACK[0])
+    np.save("b.npy", STACK[1])
+    status, _, err = run(line)
+    assert (status, err.count("\n")) == (2, 1)
+    assert message in err
