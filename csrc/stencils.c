@@ -7,6 +7,8 @@
 /* A stencil with more pixels than this is split, so that work by stencil divides evenly. */
 #define MOST_MEMBERS 1024
 #define COARSEST 30
+/* How much further than the nearest pixels of any kind to look for those of the same kind. */
+#define WIDER_SEARCH 8
 
 typedef struct {
     uint64_t a, b;
@@ -38,15 +40,30 @@ NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *d
     const int64_t columns = (int64_t)s->columns, row = pixel / columns, column = pixel % columns;
     const int level = s->levels[pixel];
     const int64_t step = (int64_t)1 << (level - 1) / 2;
-    size_t found = 0;
-    for (size_t i = 0; i < s->n_candidates && found < NSG_NEIGHBOURS; i++) {
+    size_t found = 0, foreign = 0, n_spare = 0, end = s->n_candidates;
+    int64_t spare[NSG_NEIGHBOURS][2];
+    for (size_t i = 0; i < end && found < NSG_NEIGHBOURS; i++) {
         const int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
         if ((uint64_t)(row + y) >= s->rows || (uint64_t)(column + x) >= s->columns)
             continue;
         const int64_t offset = y * columns + x;
+        const int earlier = s->levels[pixel + offset] + (offset < 0) > level;
+        if (earlier & (s->kinds[pixel + offset] != s->kinds[pixel]) && foreign++ >= s->most_foreign) {
+            if (n_spare < NSG_NEIGHBOURS) {
+                spare[n_spare][0] = y;
+                spare[n_spare++][1] = x;
+            }
+            if (found + n_spare >= NSG_NEIGHBOURS)
+                end = nsg_min(end, WIDER_SEARCH * (i + 1));
+            continue;
+        }
         dy[found] = y;
         dx[found] = x;
-        found += s->levels[pixel + offset] + (offset < 0) > level;
+        found += (size_t)earlier;
+    }
+    for (size_t k = 0; k < n_spare && found < NSG_NEIGHBOURS; k++, found++) {
+        dy[found] = spare[k][0];
+        dx[found] = spare[k][1];
     }
     return found;
 }

@@ -18,6 +18,7 @@ typedef struct {
     const int32_t *kinds;  /* the grid: pixels of one kind have the same weights */
     size_t n_candidates;
     const int32_t *candidates; /* (dy, dx) pairs to try, nearest first, in lattice steps */
+    size_t most_foreign;       /* beyond this many, pixels of other kinds are a last resort */
 } nsg_search;
 
 typedef struct {

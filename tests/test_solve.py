@@ -31,18 +31,26 @@ def test_solve_reports_the_true_residual(seed, preconditioner, rtol):
     assert result.residual == pytest.approx(residual, abs=1e-11)
 
 
-def dense_vecchia(K, observed):
-    """U, with each pixel regressed on its 30 nearest predecessors, nearest by rows first."""
-    rows, columns = np.nonzero(observed)
+def dense_vecchia(K, exact):
+    """U by dense regressions on K's own choice of neighbours, which is checked on the way."""
+    layout = K._layout
+    rows, columns = np.nonzero(layout.observed)
     both = rows | columns | 2**30
     step = both & -both
     order = np.argsort(-(2 * np.log2(step) + (rows & columns & step > 0)), kind="stable")
-    U = np.zeros_like(K)
+    stencils, labels = layout.stencils, layout.labels[layout.observed]
+    offsets = stencils.offsets[stencils.stencil_of[np.argsort(stencils.pixels)]]
+    U = np.zeros_like(exact)
     for i, pixel in enumerate(order):
-        earlier = np.sort(order[:i])
+        cells = layout.pixels[pixel] + offsets[pixel][offsets[pixel] != 0]
+        chosen, earlier = np.searchsorted(layout.pixels, cells), np.sort(order[:i])
         distance = (rows[earlier] - rows[pixel]) ** 2 + (columns[earlier] - columns[pixel]) ** 2
-        points = np.append(earlier[np.argsort(distance, kind="stable")[:30]], pixel)
-        last = np.linalg.inv(K[np.ix_(points, points)])[-1]
+        nearest = earlier[np.argsort(distance, kind="stable")[:30]]
+        assert len(set(chosen) & set(earlier)) == len(chosen) == len(nearest)
+        foreign = np.cumsum(labels[nearest] != labels[pixel])
+        assert set(nearest[(labels[nearest] == labels[pixel]) | (foreign <= 8)]) <= set(chosen)
+        points = np.append(chosen, pixel)
+        last = np.linalg.inv(exact[np.ix_(points, points)])[-1]
         U[points, pixel] = last / np.sqrt(last[-1])
     return U
 
@@ -52,16 +60,15 @@ def dense_vecchia(K, observed):
 def test_vecchia_matches_dense(seed):
     shape, options = random_model(seed, nugget=0.05)
     options["spacing"] = 1
-    U = dense_vecchia(dense.covariance(shape, **options), options["observed"])
-    M = Covariance(shape, **options).preconditioner("vecchia")
+    K = Covariance(shape, **options)
+    U, M = dense_vecchia(K, dense.covariance(shape, **options)), K.preconditioner("vecchia")
     np.testing.assert_allclose(M @ np.eye(len(U)), U @ U.T, atol=1e-9 * (U**2).max())
     np.testing.assert_allclose(M @ np.ones(len(U)), U @ U.sum(axis=0), atol=1e-9 * (U**2).max())
 
 
 def test_vecchia_matches_dense_on_padded_rows():
-    scene = make_scene("medium", (5, 256), gaps="scattered")
-    K = scene.covariance()
-    U = dense_vecchia(K.to_dense(), scene.observed)
+    K = make_scene("medium", (5, 256), gaps="scattered").covariance()
+    U = dense_vecchia(K, K.to_dense())
     x = np.random.default_rng(0).standard_normal((len(U), 5))
     np.testing.assert_allclose(K.preconditioner() @ x, U @ (U.T @ x), atol=1e-9)
 

@@ -11,6 +11,7 @@ cdef extern from "vecchia.h" nogil:
         const int32_t *kinds
         size_t n_candidates
         const int32_t *candidates
+        size_t most_foreign
 
     ctypedef struct nsg_stencils:
         size_t n_cells, columns, n_pixels
@@ -71,15 +72,15 @@ cdef size_t PIXELS_PER_STENCIL = 16
 
 
 def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
-                  const int32_t[:, ::1] candidates, size_t threads):
+                  const int32_t[:, ::1] candidates, size_t most_foreign, size_t threads):
     """(levels, stencil_of, anchors, offsets, reach, used), as csrc/stencils.h describes them."""
     cdef size_t rows = kinds.shape[0], columns = kinds.shape[1], n = pixels.shape[0], count = 0
     cdef uint8_t[::1] levels = np.empty(rows * columns, np.uint8)
     cdef uint8_t[::1] used = np.zeros(rows * (2 * columns - 1), np.uint8)
     cdef int32_t[::1] stencil_of = np.empty(n, np.int32), anchors = np.empty(n, np.int32)
     cdef nsg_context context = make_context(threads, n)
-    cdef nsg_search search = nsg_search(
-        rows, columns, &levels[0], &kinds[0, 0], candidates.shape[0], &candidates[0, 0])
+    cdef nsg_search search = nsg_search(rows, columns, &levels[0], &kinds[0, 0],
+                                        candidates.shape[0], &candidates[0, 0], most_foreign)
     cdef nsg_status status
     with nogil:
         nsg_order_levels(&kinds[0, 0], rows, columns, &levels[0])

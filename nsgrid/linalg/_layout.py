@@ -111,7 +111,7 @@ class Layout:
             projected = np.einsum("k,kij->ij", direction, self.weights)
             numbers = np.unique(projected.ravel(), return_inverse=True)[1].reshape(kinds.shape)
             kinds = np.ascontiguousarray(np.where(self.observed, numbers, -1), np.int32)
-        return Stencils.find(kinds, self.grid.spacing, self.threads)
+        return Stencils.find(kinds, self.grid.spacing, self.threads, self.weights is None)
 
     def region_sizes(self) -> NDArray[np.intp]:
         """The number of observed pixels in each region."""

@@ -19,6 +19,8 @@ _LEAST_CANDIDATES = 4096
 # Neighbours are nearest on the ground, but not if that puts them all in one row or column.
 _MOST_ASPECT = 4.0
 _EXTRA_PITCH = 20
+# A neighbour in another region tells of the shared process alone, so a few of those are enough.
+_MOST_FOREIGN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +39,20 @@ class Stencils:
     lag_numbers: Labels
 
     @classmethod
-    def find(cls, kinds: Labels, spacing: tuple[float, float], threads: int) -> "Stencils":
-        """For the pixels whose `kinds` are not negative."""
+    def find(
+        cls, kinds: Labels, spacing: tuple[float, float], threads: int, by_region: bool
+    ) -> "Stencils":
+        """For the pixels whose `kinds` are not negative. They are regions, if `by_region`."""
         rows, columns = kinds.shape
         pixels = np.flatnonzero(kinds >= 0).astype(np.int32)
         count = max(_LEAST_CANDIDATES, _SEARCHED_PIXELS * kinds.size // len(pixels))
         aspect = min(max(abs(spacing[0] / spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
         levels, stencil_of, anchors, offsets, reach, used = core.find_stencils(
-            kinds, pixels, _nearest_offsets((rows, columns), aspect, count), threads
+            kinds,
+            pixels,
+            _nearest_offsets((rows, columns), aspect, count),
+            _MOST_FOREIGN if by_region else kinds.size,
+            threads,
         )
 
         places = np.flatnonzero(used)
