@@ -14,7 +14,7 @@ from nsgrid._checks import Array, Labels, Seed, as_count
 from nsgrid._labelled import Frame
 from nsgrid._progress import Progress, reporting
 from nsgrid._summary import Summary, summarise
-from nsgrid.estimation import Estimate, Parameter, Problem
+from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System
 from nsgrid.prediction import predict, simulate
@@ -188,8 +188,8 @@ class Fit:
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.
 
-        Positive parameters of a kernel are compared by their logarithms. If either is at a bound
-        or unidentified the test has no power: it gives a warning, and a p-value of 1.
+        They are compared on the scale of their intervals, which for a range is the logarithm. If
+        either is unidentified the test has no power: it gives a warning, and a p-value of 1.
         """
         parameters = self._estimate.parameters
         for name in (name_a, name_b):
@@ -199,23 +199,24 @@ class Fit:
                 )
         if name_a == name_b:
             raise ValueError(f"Both names are {name_a!r}, but a comparison needs two parameters.")
-        for name in (name_a, name_b):
-            if (status := parameters[name].status) != "ok":
-                warnings.warn(
-                    f"{name} has no standard error ({status}), so the Wald test cannot reject. "
-                    "Use likelihood_ratio with a fit that holds it.",
-                    stacklevel=2,
-                )
-                return ChiSquareTest(0.0, 1, 1.0)
-
-        a, b = parameters[name_a], parameters[name_b]
         kinds = {None if n.startswith("mean") else n.rpartition(".")[2] for n in (name_a, name_b)}
-        difference, error_a, error_b = a.value - b.value, a.std_error, b.std_error
-        if kinds == {"angle"}:
-            difference = math.remainder(difference, math.pi)
-        elif not kinds & {None, "nugget", "angle"}:
-            difference = math.log(a.value / b.value)
-            error_a, error_b = error_a / a.value, error_b / b.value
+        if len(kinds) > 1:
+            raise ValueError(
+                f"{name_a} and {name_b} are different kinds of parameter, but a comparison needs "
+                "two of one kind, such as two ranges or two slopes."
+            )
+        (kind,) = kinds
+        (a, error_a), (b, error_b) = (
+            on_normal_scale(parameters[n], kind) for n in (name_a, name_b)
+        )
+        if math.isinf(error_a + error_b):
+            warnings.warn(
+                f"The data do not identify {name_a if math.isinf(error_a) else name_b}, so the "
+                "Wald test cannot reject. Hold some other parameters, or pass shared=None.",
+                stacklevel=2,
+            )
+            return ChiSquareTest(0.0, 1, 1.0)
+        difference = math.remainder(a - b, math.pi) if kind == "angle" else a - b
         order = list(parameters)
         correlation = self._estimate.correlations[order.index(name_a), order.index(name_b)]
         ratio = error_b / error_a

@@ -73,8 +73,17 @@ def test_bounds_and_unidentified_parameters_get_no_false_precision():
     found = fit.parameters["shared.smoothness"]
     assert (found.status, found.std_error, found.interval[1]) == ("upper bound", np.inf, np.inf)
     assert "upper bound" in fit.summary()
+
+
+def test_comparisons_at_a_bound_and_without_information():
+    local = [QuasiMatern(1, 2, 1e-3, 0), QuasiMatern(1, 0.4, 30, 1e-4)]
+    y = Covariance(SHAPE, local=local, regions=HALVES).sample(rng=0)
+    fit = nsgrid.fit(y, regions=HALVES, shared=None, local=QuasiMatern(nugget=1e-4))
+    assert fit.parameters["local[1].smoothness"].status == "upper bound"
+    assert fit.compare("local[0].smoothness", "local[1].smoothness").p_value < 1e-3
+    white = nsgrid.fit(COVARIATE, regions=HALVES)
     with pytest.warns(UserWarning, match="cannot reject"):
-        assert fit.compare("shared.smoothness", "shared.range").p_value == 1
+        assert white.compare("local[0].range", "local[1].range").p_value == 1
 
 
 def test_wald_and_likelihood_ratio_tests(y, fit):
@@ -99,6 +108,8 @@ def test_wald_and_likelihood_ratio_tests(y, fit):
 def test_misuse_of_the_tests(y, fit):
     with pytest.raises(ValueError, match="not among the estimated"):
         fit.compare("local[0].smoothness", "local[1].smoothness")
+    with pytest.raises(ValueError, match="different kinds"):
+        fit.compare("local[0].range", "local[0].variance")
     with pytest.raises(ValueError, match="two parameters"):
         fit.compare("local[0].range", "local[0].range")
     with pytest.raises(ValueError, match="Swap them"):

@@ -6,7 +6,7 @@ from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.estimation._record import Estimate
 from nsgrid.estimation._search import approximate
 from nsgrid.estimation._selection import choose_shared
-from nsgrid.estimation._uncertainty import Parameter
+from nsgrid.estimation._uncertainty import Parameter, on_normal_scale
 
 __all__ = [
     "MEANS",
@@ -20,5 +20,6 @@ __all__ = [
     "approximate",
     "choose_shared",
     "estimate",
+    "on_normal_scale",
     "term_key",
 ]

@@ -23,6 +23,11 @@ _LONGEST_RANGE = 2.5
 # to follow its range to the power of twice the smoothness.
 _VARIANCE_UNIT = 3.0
 _ANGLE_UNIT = 0.5
+_SMOOTHNESS_UNIT = 0.6
+
+#: The logarithm is taken of the value plus this. The likelihood is regular at a smoothness of 0,
+#: where a plain logarithm would flatten it: steps would stall and intervals would be endless.
+OFFSETS = {"smoothness": 0.5}
 
 
 class Slot(NamedTuple):
@@ -76,6 +81,7 @@ class Space:
         ]
         self.index = {slot: i for i, slot in enumerate(self.slots)}
         self.logged = ~(self.named("nugget") | self.named("angle"))
+        self.offsets = np.array([OFFSETS.get(slot.name, 0.0) for slot in self.slots])
         grid = layout.grid
         steps = [abs(s) for s, n in zip(grid.spacing, grid.shape, strict=True) if n > 1]
         self.pixel = min(steps, default=abs(grid.spacing[0]))
@@ -108,14 +114,16 @@ class Space:
         return f"{term_key(slot.process, slot.term, len(self.names[slot.process]))}.{slot.name}"
 
     def encode(self, values: Array) -> Array:
-        return np.log(np.maximum(values, 1e-300), out=np.array(values), where=self.logged)
+        return np.log(
+            np.maximum(values + self.offsets, 1e-300), out=np.array(values), where=self.logged
+        )
 
     def decode(self, x: Array) -> Array:
-        return np.exp(x, out=np.array(x), where=self.logged)
+        return np.exp(x, out=np.array(x), where=self.logged) - self.offsets
 
     def slopes(self, x: Array) -> Array:
         """The derivative of each value by its entry in the vector."""
-        return np.where(self.logged, self.decode(x), 1)
+        return np.where(self.logged, self.decode(x) + self.offsets, 1)
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)
@@ -146,6 +154,7 @@ class Space:
     def units(self, x: Array, information: Array) -> Array:
         """For each entry, the change that counts as a step of length 1."""
         units = np.where(self.named("variance"), _VARIANCE_UNIT, 1.0)
+        units[self.named("smoothness")] = _SMOOTHNESS_UNIT
         units[self.named("angle")] = _ANGLE_UNIT
         for _, ratio, angle in self._polar_terms():
             units[angle] = _ANGLE_UNIT / max(abs(x[ratio]), 1e-6)
@@ -181,6 +190,7 @@ class Space:
         variance, length, nu, nugget, ratio = (values[:, indices] + held).transpose(2, 0, 1)[
             ..., None
         ]
+        nu = np.maximum(nu, 1e-3)
         area = length**2 * ratio / abs(math.prod(self.layout.grid.spacing))
         mean = -np.expm1(-nu * np.log1p(8 * area)) / (8 * area * nu)
         mean += 0.5 / math.prod(self.layout.grid.torus) / (1 + 1 / area) ** 2

@@ -8,14 +8,14 @@ from scipy import special
 
 from nsgrid._checks import Array
 from nsgrid.estimation._objectives import Evaluation
-from nsgrid.estimation._parameters import Space, term_key
+from nsgrid.estimation._parameters import OFFSETS, Space, term_key
 from nsgrid.kernels import QuasiMatern
 from nsgrid.linalg import Model
 
 _Z = float(special.ndtri(0.975))
-# A logarithm with a larger standard error has an interval wider than a factor of 350, and an angle
-# one that holds every direction.
+# Past these standard errors, an interval spans a factor of 350, every smoothness or every angle.
 _VAGUE_LOGARITHM = 1.5
+_VAGUE_SMOOTHNESS = 0.9
 _VAGUE_ANGLE = math.pi / 2 / _Z
 # Keeps the information invertible, as if each parameter were known to within this many steps.
 _PRIOR_WIDTH = 30.0
@@ -39,6 +39,20 @@ class Parameter:
         return cls(value, std_error, (value - _Z * std_error, value + _Z * std_error))
 
 
+def on_normal_scale(parameter: Parameter, name: str | None) -> tuple[float, float]:
+    """(value, standard error) on the scale where a kernel's parameter `name` is nearest to normal.
+
+    At a bound, the error is read from the interval's closed end. It is infinite if there is none.
+    """
+    low, high = parameter.interval
+    points = np.array([low, parameter.value, high])
+    if name not in (None, "nugget", "angle"):
+        with np.errstate(divide="ignore"):
+            points = np.log(points + OFFSETS.get(str(name), 0))
+    end = points[0] if parameter.status == "upper bound" and low > 0 else points[2]
+    return float(points[1]), float(abs(end - points[1])) / _Z
+
+
 def vector_covariance(space: Space, at: Evaluation) -> Array:
     """I⁻¹(I + S/N)I⁻¹, with S the covariance of the N probes' scores."""
     units = space.units(at.x, at.information)
@@ -60,11 +74,14 @@ def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, 
         value, error, status = float(values[i]), float(errors[i]), "ok"
         low, high = value - _Z * error, value + _Z * error
         if space.logged[i]:
-            vague = error > _VAGUE_LOGARITHM
+            offset = float(space.offsets[i])
+            vague = error > (_VAGUE_SMOOTHNESS if slot.name == "smoothness" else _VAGUE_LOGARITHM)
+            spread = math.inf if vague else math.exp(_Z * error)
             low, high = (
-                (0, math.inf) if vague else (value * math.exp(s * _Z * error) for s in (-1, 1))
+                max((value + offset) / spread - offset, 0),
+                (value + offset) * spread - offset,
             )
-            error *= value
+            error *= value + offset
         elif slot.name == "angle":
             vague = error > _VAGUE_ANGLE
             low, high = (-math.inf, math.inf) if vague else (low, high)
