@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,8 @@ from nsgrid.kernels._lags import FunctionLags, Lags, Steps
 
 # Bessel functions have no closed derivative by their order, so that one is a central difference.
 _ORDER_STEP = 1e-4
+# At these smoothnesses the correlation is a polynomial times exp(-d).
+_POLYNOMIALS = {0.5: (1,), 1.5: (1, 1), 2.5: (1 / 3, 1, 1), 3.5: (1 / 15, 0.4, 1, 1)}
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,12 @@ class Matern(Parametric):
             angle = 0  # Equal distances then come out equal to the bit, and are computed once.
         along = x * math.cos(angle) + y * math.sin(angle)
         across = (y * math.cos(angle) - x * math.sin(angle)) / ratio
-        distance = np.hypot(along, across)
-        distinct, where = np.unique(distance, return_inverse=True)
-        where = where.reshape(distance.shape)
+        distance = np.sqrt(along**2 + across**2)
+        where: Any = ...
+        distinct = distance
+        if nu not in _POLYNOMIALS or "smoothness" in names:
+            distinct, where = np.unique(distance, return_inverse=True)
+            where = where.reshape(distance.shape)
 
         rows = [_correlation(distinct, nu)[where]]
         if set(names) & {"range", "anisotropy", "angle"}:
@@ -74,14 +80,18 @@ def _scaled_bessel(d: Array, nu: float, order: float) -> Array:
 
 
 def _correlation(d: Array, nu: float) -> Array:
-    if nu == 0.5:
-        return np.exp(-d)
+    if nu in _POLYNOMIALS:
+        return np.polyval(_POLYNOMIALS[nu], d) * np.exp(-d)
     values = _scaled_bessel(d, nu, nu)
     return np.where(np.isfinite(values), values, _near_origin(d, nu))
 
 
 def _slope(d: Array, nu: float) -> Array:
     """Minus the correlation's derivative by d, over d. The value at 0 is never used."""
+    if nu == 0.5:
+        return np.exp(-d) / np.where(d > 0, d, 1)
+    if nu - 1 in _POLYNOMIALS:
+        return _correlation(d, nu - 1) / (2 * nu - 2)
     values = _scaled_bessel(d, nu, nu - 1)
     return np.where(np.isfinite(values), values, _near_origin(d, nu - 1) / (2 * max(nu - 1, 1)))
 
