@@ -60,10 +60,11 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
     }
     gaps = np.isnan(inputs.y)
     facts: dict[str, Any] = {"source": source, "shape": gaps.shape, "n_gaps": gaps.sum()}
-    lines = []
+    lines, converged = [], True
     if files:
         filled = nsgrid.fill(inputs.y, **settings)
         mean, std = _in_data_units(inputs, *filled)
+        converged = filled.converged
         _write_files(files, inputs, mean, std)
         count = np.count_nonzero(gaps & ~np.isnan(mean))
         facts |= {"n_filled": count, "model": filled.description}
@@ -72,7 +73,7 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
         scores = nsgrid.cross_validate(inputs.y, **settings)
         facts["check"] = dataclasses.asdict(scores)
         lines.append(f"Check{', on the logarithms' if inputs.log else ''}: {scores}")
-    return Report("\n".join(lines), facts, list(files.values()))
+    return Report("\n".join(lines), facts, list(files.values()), converged=converged)
 
 
 def _in_data_units(inputs: Inputs, mean: Array, std: Array) -> tuple[Array, Array]:

@@ -1,6 +1,16 @@
-"""Kriging, conditional simulation, and their checks on hidden pixels."""
+"""Kriging, conditional simulation, the ensemble behind `fill`, and checks on hidden pixels."""
 
+from nsgrid.prediction._ensemble import Ensemble, fill_gaps
 from nsgrid.prediction._holdout import Scores, hold_outs
-from nsgrid.prediction._predict import krige, predict, simulate
+from nsgrid.prediction._predict import krige, predict, report_lost, simulate
 
-__all__ = ["Scores", "hold_outs", "krige", "predict", "simulate"]
+__all__ = [
+    "Ensemble",
+    "Scores",
+    "fill_gaps",
+    "hold_outs",
+    "krige",
+    "predict",
+    "report_lost",
+    "simulate",
+]

@@ -15,9 +15,9 @@ from nsgrid.linalg import Covariance
 Z_95 = 1.959963984540054
 _CLOUDS = QuasiMatern(1, 6, 0.8, 0)
 _CLOUD_COVER = 0.2
-# A hold-out takes between these shares of the observed pixels.
-_LEAST_SHARE, _MOST_SHARE = 0.002, 0.5
-_ATTEMPTS = 8
+# Shares of the observed pixels: copies of the gaps are added until they hide the second.
+_LEAST_SHARE, _WANTED_SHARE, _MOST_SHARE = 0.01, 0.1, 0.5
+_MOST_COPIES = 64
 
 
 @dataclass(frozen=True)
@@ -63,16 +63,15 @@ def hold_outs(observed: Mask, rng: np.random.Generator) -> Iterator[Mask]:
     """
     gaps, total = ~observed, np.count_nonzero(observed)
     while True:
-        for attempt in range(_ATTEMPTS + 1):
-            if attempt < _ATTEMPTS:
-                flipped = gaps[:: rng.choice([1, -1]), :: rng.choice([1, -1])]
-                hidden = observed & np.roll(flipped, rng.integers(gaps.shape), (0, 1))
-            else:
-                hidden = _under_clouds(observed, observed, _CLOUD_COVER, rng)
-            share = np.count_nonzero(hidden) / total
-            if share >= _LEAST_SHARE:
+        hidden = np.zeros_like(observed)
+        for _ in range(_MOST_COPIES):
+            flipped = gaps[:: rng.choice([1, -1]), :: rng.choice([1, -1])]
+            hidden |= observed & np.roll(flipped, rng.integers(gaps.shape), (0, 1))
+            if (share := np.count_nonzero(hidden) / total) >= _WANTED_SHARE:
                 break
-        if share > _MOST_SHARE:
+        if share < _LEAST_SHARE:
+            hidden = _under_clouds(observed, observed, _CLOUD_COVER, rng)
+        elif share > _MOST_SHARE:
             hidden = _under_clouds(hidden, observed, _MOST_SHARE, rng)
         yield hidden
 

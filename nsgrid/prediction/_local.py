@@ -13,7 +13,7 @@ from nsgrid.prediction._kriging import Kriging, without_nuggets
 # Neighbours are sought at every pixel within this radius of a tile's centre. Further out the
 # places lie on a spiral, with this many of them each time that the radius doubles.
 _DENSE_RADIUS = 3.6
-_PLACES_PER_OCTAVE = 20
+_PLACES_PER_OCTAVE = 32
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _MOST_ASPECT = 4.0
 

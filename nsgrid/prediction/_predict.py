@@ -57,7 +57,7 @@ def predict(
     )
     surface = regression.surface(estimate.coefficients)
     given = ~np.isnan(problem.y) & noise
-    targets = ~given & ~_report_lost(surface, given)
+    targets = ~given & ~report_lost(surface, given)
     if not targets.any():
         return np.where(given, problem.y, np.nan), np.where(given, 0.0, np.nan)
 
@@ -65,7 +65,7 @@ def predict(
     kriging = Kriging(layout, estimate.model)
     mean, solution = _interpolate(kriging, problem.y - surface, noise)
     variance = kriging_variance(kriging, targets, noise=noise, report=part_of(report, 0.2, 0.9))
-    modes = _coefficient_modes(estimate)
+    modes = coefficient_modes(estimate.coefficient_covariance)
     for first in range(0, len(modes), core.LANES):
         shifts = np.array([regression.surface(m).ravel() for m in modes[first:][: core.LANES]])
         # The fit's coefficients are only as exact as a likelihood needs: one step finishes them.
@@ -91,8 +91,11 @@ def simulate(
     )
     surface = regression.surface(estimate.coefficients)
     given = ~np.isnan(problem.y) & conditional
-    _report_lost(surface, given)
-    kriging, modes = Kriging(layout, estimate.model), _coefficient_modes(estimate)
+    report_lost(surface, given)
+    kriging, modes = (
+        Kriging(layout, estimate.model),
+        coefficient_modes(estimate.coefficient_covariance),
+    )
     out = np.empty((count, *shape))
     for grid, field in zip(out, Sampler(layout, estimate.model).draw(count, rng), strict=True):
         np.add(surface, field, out=grid)
@@ -132,21 +135,20 @@ def _interpolate(kriging: Kriging, residuals: Array, noise: bool) -> tuple[Array
     return mean - kriging.nuggets * solution[0], solution
 
 
-def _coefficient_modes(estimate: Estimate) -> Array:
+def coefficient_modes(covariance: Array) -> Array:
     """Rows whose sum, with independent standard normal weights, is the coefficients' error."""
-    covariance = estimate.coefficient_covariance
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * errors
 
 
-def _report_lost(surface: Array, given: Mask) -> Mask:
+def report_lost(surface: Array, given: Mask, stacklevel: int = 4) -> Mask:
     """The pixels that need a value but lack a covariate."""
     lost = np.isnan(surface) & ~given
     if lost.any():
         warnings.warn(
             f"{np.count_nonzero(lost):,} pixels lack a covariate, and so are NaN. "
             "Fill the covariate's gaps first, or leave it out.",
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
     return lost

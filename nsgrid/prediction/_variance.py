@@ -16,15 +16,14 @@ from nsgrid.linalg._sampling import Sampler
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._local import LocalKriging
 
-# The relative RMS error of the standard deviations: what is aimed at, what is aimed at while the
-# simulated fields hold few pixels in all, and what the user must be told of.
-_GOAL = 0.013
-_CHEAP_GOAL, _CHEAP_PIXELS = 0.003, 2**19
+# Relative errors of the standard deviations: the RMS that is aimed at; that of the worst pixel,
+# while the simulated fields hold few pixels in all; and the RMS that the user must be told of.
+_GOAL = 0.012
+_CHEAP_GOAL, _CHEAP_FIELDS, _CHEAP_PIXELS = 0.004, 400, 2**20
 _POOR = 0.05
 # Limits on the fields: in all, and in memory at once. Both counts may exceed their pixels.
 _MOST_FIELDS, _MOST_PIXELS = 128, 2**24
 _BATCH_FIELDS, _BATCH_PIXELS = 8, 2**21
-_LEAST_FIELDS = 8
 # Errors in a sample or a solve change the excess by this share of itself, so they can be large.
 _TOLERANCE = 0.03
 
@@ -38,13 +37,14 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
     local = LocalKriging(kriging, targets)
     simulation = _Simulation(kriging, local, noise)
     most = max(_MOST_FIELDS, min(_MOST_PIXELS // size, 4096))
-    wanted = _LEAST_FIELDS
+    wanted = core.LANES
     while simulation.count < wanted:
         report("Estimating the uncertainty", simulation.count / wanted)
         count = min(wanted - simulation.count, max(_BATCH_FIELDS, _BATCH_PIXELS // size))
         simulation.add(core.LANES * math.ceil(count / core.LANES))
-        variances, spread = simulation.estimate()
-        cheap = min((spread / _CHEAP_GOAL) ** 2, _CHEAP_PIXELS // size)
+        variances, spreads = simulation.estimate()
+        spread = math.sqrt(np.mean(spreads**2))
+        cheap = min((spreads.max() / _CHEAP_GOAL) ** 2, _CHEAP_FIELDS, _CHEAP_PIXELS // size)
         wanted = min(math.ceil(max((spread / _GOAL) ** 2, cheap)), most)
     if (error := spread / math.sqrt(simulation.count)) > _POOR:
         warnings.warn(
@@ -96,11 +96,11 @@ class _Simulation:
             self._bounds += kriging.nuggets[pixels]
         self.count += count
 
-    def estimate(self) -> tuple[Array, float]:
-        """The variances, and the relative RMS error of their roots had there been one field."""
+    def estimate(self) -> tuple[Array, Array]:
+        """The variances, and the relative error of their roots had there been one field."""
         excess = np.minimum(self._excesses / self.count, self._bounds)
         share = np.divide(excess, self._bounds, out=np.zeros_like(excess), where=self._bounds > 0)
         # The plain mean square and the bound less the excess are independent: weigh by precision.
         weight = share**2 / (share**2 + (1 - share) ** 2)
         variances = weight * self._errors / self.count + (1 - weight) * (self._bounds - excess)
-        return np.minimum(variances, self._bounds), math.sqrt(weight.mean() / 2)
+        return np.minimum(variances, self._bounds), np.sqrt(weight / 2)

@@ -1,0 +1,162 @@
+"""The stationary models that `fill` averages, each a sum of kernels at different scales."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.ndimage
+
+from nsgrid._checks import Array
+from nsgrid._progress import Report, part_of
+from nsgrid.estimation import Problem
+from nsgrid.estimation._estimate import Estimation
+from nsgrid.estimation._objectives import VecchiaObjective, fit_mean, sample_stencils
+from nsgrid.estimation._scoring import maximise
+from nsgrid.estimation._starts import resume
+from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, add_terms
+from nsgrid.linalg import ConvergenceError, Layout, System
+from nsgrid.linalg._stencils import Stencils
+
+_STENCILS = 6000
+_TOLERANCE = 0.1
+_MOST_EVALUATIONS = 60
+# The likelihood is ruled by the finest scale, and gaps by coarser ones. So a pixel counts in
+# proportion to the distance to its neighbours in the coarse-to-fine order, up to this level.
+_HEAVIEST_LEVEL = 9
+# With fewer observed pixels than this, only simple isotropic kernels can be estimated.
+_FEW_PIXELS = 300
+_MEAN_TOLERANCE = 1e-3
+# Nuggets, as shares of the data's variance.
+_RESCUES = (0, 1e-6, 1e-4, 1e-2)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidate:
+    """A kernel and the mean's coefficients under it, for the standardised `Problem.response`."""
+
+    kernel: Kernel
+    coefficients: Array
+    coefficient_covariance: Array
+    converged: bool
+    #: Whether the data are enough to tell directions apart.
+    directed: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    #: Each term's pattern, finest first, and the range that it starts from, in sample spacings.
+    terms: tuple[tuple[Parametric, float], ...]
+    #: A single streak or edge can draw the anisotropy to an extreme that suits nothing else.
+    most_anisotropy: float = 4.0
+
+
+def sample_spacing(layout: Layout) -> float:
+    """About the distance between neighbouring observed pixels, in pixels and at least 1."""
+    crowd = scipy.ndimage.uniform_filter(layout.observed.astype(float), 9)[layout.observed].mean()
+    density = max(crowd - 1 / 81, layout.n_observed / layout.grid.size)
+    return max(0.7 / math.sqrt(density), 1.0)
+
+
+def _recipes(layout: Layout, unit: float) -> list[_Recipe]:
+    if layout.n_observed < _FEW_PIXELS:
+        return [_Recipe(((Matern(smoothness=nu), 3),)) for nu in (1.5, 0.5)]
+    directed = {"anisotropy": None, "angle": None} if min(layout.grid.shape) > 1 else {}
+    fine = Matern(smoothness=2.5, **directed), 1
+
+    def held(length: float, **options: None) -> tuple[Parametric, float]:
+        return Matern(range=length * unit, smoothness=1.5, **options), length
+
+    return [
+        _Recipe((fine, (Matern(smoothness=1.5, **directed), 5), (Matern(smoothness=0.5), 60))),
+        _Recipe((fine, held(4, **directed), held(16, **directed), held(100))),
+        _Recipe(((QuasiMatern(**directed), 1), (Matern(smoothness=0.5, **directed), 30)), 20.0),
+    ]
+
+
+def fit_candidates(problem: Problem, report: Report) -> list[Candidate]:
+    """The first is the most dependable alone."""
+    layout = problem.layout
+    steps = [abs(s) for s, n in zip(layout.grid.spacing, layout.grid.shape, strict=True) if n > 1]
+    unit = sample_spacing(layout) * math.prod(steps) ** (1 / len(steps))
+    stencils = _weigh_coarse_levels(sample_stencils(problem, _STENCILS))
+    simple = Estimation(problem, (Matern(smoothness=0.5, anisotropy=None, angle=None),))
+    guess = simple.model(simple.starts(None)[0])[0]
+    assert isinstance(guess, Matern)
+    recipes = _recipes(layout, unit)
+    shares = np.linspace(0, 1, len(recipes) + 1)
+    candidates = [
+        _fit(problem, recipe, unit, guess, stencils, part_of(report, *shares[i : i + 2]))
+        for i, recipe in enumerate(recipes)
+    ]
+    problem.release_memory()
+    return candidates
+
+
+def _weigh_coarse_levels(stencils: Stencils) -> Stencils:
+    weights = stencils.weights * 2.0 ** (np.minimum(stencils.levels, _HEAVIEST_LEVEL) / 2)
+    weights *= (stencils.weights * stencils.counts).sum() / (weights * stencils.counts).sum()
+    return dataclasses.replace(stencils, weights=weights)
+
+
+def _fit(
+    problem: Problem,
+    recipe: _Recipe,
+    unit: float,
+    guess: Matern,
+    stencils: Stencils,
+    report: Report,
+) -> Candidate:
+    estimation = Estimation(problem, (add_terms([term for term, _ in recipe.terms]),))
+    space = estimation.space
+    space.lower[space.named("anisotropy")] = -math.log(recipe.most_anisotropy)
+    space.upper[space.named("anisotropy")] = math.log(recipe.most_anisotropy)
+    if isinstance(recipe.terms[0][0], QuasiMatern):
+        # It stands for the finest scale, and a long one would need transforms of the whole torus.
+        first = space.named("range").argmax()
+        space.upper[first] = min(space.upper[first], math.log(8 * unit))
+
+    share = problem.scale**2 / len(recipe.terms)
+    start = add_terms(
+        [
+            guess._replace(
+                variance=share * min(length * unit / guess._number("range"), 1),
+                range=length * unit,
+                smoothness=2.0,
+                nugget=0.0 if i else guess.nugget,
+            )
+            for i, (_, length) in enumerate(recipe.terms)
+        ]
+    )
+    objective = VecchiaObjective(problem, space, stencils)
+    x = resume(space, np.zeros(len(space.slots)), problem.standardise((start,)))
+    found = maximise(
+        objective,
+        space,
+        objective(x),
+        tolerance=_TOLERANCE * objective.thinning,
+        most_evaluations=_MOST_EVALUATIONS,
+        report=report,
+    )
+
+    (kernel,) = estimation.model(found.best.x)
+    assert kernel is not None
+    kernel = kernel._times(problem.scale**-2)
+    for each in with_more_nugget(kernel):
+        try:
+            system = System(problem.layout, (each,))
+            mean = fit_mean(problem, system, found.best.coefficients, _MEAN_TOLERANCE)
+        except ConvergenceError as error:
+            failure = error
+            continue
+        spread = np.asarray(np.linalg.inv(mean.information), float)
+        directed = bool(space.named("angle").any())
+        return Candidate(each, mean.coefficients, spread, found.converged, directed)
+    raise failure
+
+
+def with_more_nugget(kernel: Kernel) -> Iterator[Kernel]:
+    """The kernel, then others to try in turn if it is too near singular to solve with."""
+    first, *others = kernel.terms
+    for extra in _RESCUES:
+        yield add_terms([first._replace(nugget=(first.nugget or 0) + extra), *others])

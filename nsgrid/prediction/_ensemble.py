@@ -1,0 +1,113 @@
+"""An average of kriging models, whose weights and error bars are learnt on hidden pixels."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsgrid._checks import Array, Mask
+from nsgrid._progress import Report, part_of
+from nsgrid.estimation import Problem
+from nsgrid.kernels import Kernel
+from nsgrid.prediction._candidates import fit_candidates, sample_spacing
+from nsgrid.prediction._experts import Evidence, gather_evidence
+from nsgrid.prediction._holdout import hold_outs
+from nsgrid.prediction._learning import covering_factor, learn_corrections, learn_log_scales
+
+# Each fold costs as much as the fill itself, so there are fewer where they hold many pixels.
+_MOST_FOLDS, _FOLD_PIXELS = 4, 1_200_000
+# Errors count as independent between blocks, of which there are at least this many.
+_BLOCK_SIDE, _LEAST_BLOCKS = 24, 40
+# How far from 0 each kind of learnt weight is expected to be.
+_MEAN_SPREAD, _TURN_SPREAD, _SCALE_SPREAD = 0.15, 0.3, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """`mean` and `std` list the targets, in the user's units."""
+
+    mean: Array
+    std: Array
+    kernels: list[Kernel]
+    weights: Array
+    converged: bool
+    n_hidden: int
+    #: On the hidden pixels, the RMSE of the plain average and of the learnt one.
+    rmse: tuple[float, float]
+    #: The 5% and 95% points of `std` over the first kernel's own.
+    std_factors: tuple[float, float]
+
+
+def fill_gaps(
+    problem: Problem, targets: Mask, rng: np.random.Generator, report: Report
+) -> Ensemble:
+    """`problem` has no regions, and `targets` are at least one of its gaps."""
+    layout = problem.layout
+    candidates = fit_candidates(problem, part_of(report, 0, 0.3))
+    layout.release_memory()
+    unit, count = sample_spacing(layout), len(candidates)
+    n_folds = min(max(_FOLD_PIXELS // layout.grid.size, 1), _MOST_FOLDS)
+    masks = list(itertools.islice(hold_outs(layout.observed, rng), n_folds))
+    shares = np.linspace(0.3, 1, n_folds + 2)
+    *folds, final = (
+        gather_evidence(
+            problem,
+            candidates,
+            layout.observed & ~where,
+            where,
+            unit,
+            part_of(report, *shares[i : i + 2]),
+        )
+        for i, where in enumerate([*masks, targets])
+    )
+
+    pixels = np.concatenate([np.flatnonzero(mask) for mask in masks])
+    blocks = _blocks(pixels, layout.observed, unit)
+    plain = problem.response()[pixels] - np.concatenate([f.means.mean(axis=0) for f in folds])
+    changes = np.hstack([_changes(fold) for fold in folds])
+    spreads = np.where(np.arange(len(changes)) < count, _MEAN_SPREAD, _TURN_SPREAD)
+    weights = learn_corrections(changes, plain, blocks, spreads)
+    errors = plain - _combine(weights, changes)
+
+    logs = np.hstack([fold.log_scales for fold in folds])
+    ratios = errors / np.exp(logs[0])
+    powers = learn_log_scales(logs, ratios, blocks, np.full(len(logs), _SCALE_SPREAD))
+    centre, n_hidden = logs.mean(axis=1, keepdims=True), len(np.unique(pixels))
+    factor = covering_factor(ratios / np.exp(_combine(powers, logs - centre)), n_hidden)
+    # Nothing was learnt of gaps wider or rougher than the hidden ones.
+    known = np.clip(final.log_scales, logs.min(axis=1)[:, None], logs.max(axis=1)[:, None])
+    factors = factor * np.exp(_combine(powers, known - centre))
+
+    mean = final.means.mean(axis=0) + _combine(weights, _changes(final))
+    low, high = np.quantile(factors, [0.05, 0.95])
+    report("Done", 1)
+    return Ensemble(
+        mean=problem.regression.surface(problem.offset)[targets] + problem.scale * mean,
+        std=problem.scale * factors * np.exp(final.log_scales[0]),
+        kernels=[candidate.kernel._times(problem.scale**2) for candidate in candidates],
+        weights=weights[:count] + (1 - weights[:count].sum()) / count,
+        converged=any(candidate.converged for candidate in candidates),
+        n_hidden=n_hidden,
+        rmse=(problem.scale * _rms(plain), problem.scale * _rms(errors)),
+        std_factors=(low, high),
+    )
+
+
+def _changes(evidence: Evidence) -> Array:
+    """Rows that may be added to the plain average."""
+    return np.vstack([evidence.means - evidence.means.mean(axis=0), evidence.turns])
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    return np.einsum("i,in->n", weights, rows)
+
+
+def _rms(values: Array) -> float:
+    return math.sqrt(np.mean(values**2))
+
+
+def _blocks(pixels: np.ndarray, observed: Mask, unit: float) -> np.ndarray:
+    side = math.ceil(unit * min(_BLOCK_SIDE, math.sqrt(observed.sum() / _LEAST_BLOCKS)))
+    rows, columns = np.divmod(pixels, observed.shape[1])
+    return rows // side * (observed.shape[1] // side + 1) + columns // side

@@ -1,0 +1,149 @@
+"""Several kriging predictions of one image's gaps, and what they say of its local texture."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsgrid._checks import Array, Mask
+from nsgrid._progress import Report
+from nsgrid.estimation import Problem
+from nsgrid.kernels import Kernel, Matern, add_terms
+from nsgrid.linalg import ConvergenceError, Layout
+from nsgrid.prediction._candidates import Candidate, with_more_nugget
+from nsgrid.prediction._kriging import Kriging
+from nsgrid.prediction._local import LocalKriging
+from nsgrid.prediction._maps import blur, gradient, local_means
+from nsgrid.prediction._predict import coefficient_modes
+
+_TOLERANCE = 1e-4
+# The first candidate is also stretched by this ratio, along each of four directions.
+_STRETCH = 2.5
+# The widths of windows, in sample spacings: for the gradient, its direction, and roughness.
+_GRADIENT_WIDTH = 0.8
+_DIRECTION_WIDTHS = 3, 8
+_ROUGHNESS_WIDTH, _ROUGHNESS_WINDOWS = 1.5, 3
+# A filled pixel's gradient counts for this much against an observed one's.
+_FILLED_WEIGHT = 0.3
+# Roughness below this share of the image's average is treated as equal.
+_CALMEST = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """At some gaps, in units of `Problem.scale` about the least-squares mean."""
+
+    #: Each candidate's kriging mean.
+    means: Array
+    #: Rows of changes that would make the mean follow local edges and ridges. There may be none.
+    turns: Array
+    #: The logarithm of the first candidate's standard deviation, then of measures of roughness.
+    log_scales: Array
+
+
+def gather_evidence(
+    problem: Problem,
+    candidates: list[Candidate],
+    observed: Mask,
+    targets: Mask,
+    unit: float,
+    report: Report,
+) -> Evidence:
+    """From the `observed` pixels alone. `unit` is the sample spacing in pixels."""
+    regression, grid = problem.regression, problem.layout.grid
+    layout = Layout(grid, observed, threads=problem.layout.threads)
+    layout.stencils  # noqa: B018 (found once here, and shared by every kernel)
+    response = problem.response().reshape(grid.shape)
+    first = candidates[0]
+    jobs = [(each.kernel, each) for each in candidates]
+    if first.directed:
+        jobs += [(_stretched(first.kernel, i * math.pi / 4), first) for i in range(4)]
+
+    fills = np.empty((len(jobs), *grid.shape))
+    for i, (kernel, candidate) in enumerate(jobs):
+        report("Kriging", i / len(jobs))
+        surface = np.nan_to_num(regression.surface(candidate.coefficients))
+        kriging, solution = _solve(layout, kernel, response - surface)
+        fills[i] = surface + kriging.spread(solution).reshape(grid.shape)
+        if i == 0:
+            variance = _local_variance(problem, first, kriging)
+            # K⁻¹r is, but for a factor, each pixel's error when the others predict it.
+            surprise = solution.reshape(grid.shape) ** 2
+
+    means, stretched = fills[: len(candidates)], fills[len(candidates) :]
+    slopes = gradient(means.mean(axis=0), grid.spacing, _GRADIENT_WIDTH * unit)
+    steepness = np.abs(slopes) ** 2
+    dissent, turns = 4 * means.var(axis=0), []
+    if first.directed:
+        swing = stretched[2] - stretched[0] + 1j * (stretched[3] - stretched[1])
+        dissent += np.abs(swing) ** 2
+        turns = [(d.conj() * swing).real[targets] for d in _directions(slopes, observed, unit)]
+        turns.append((stretched.mean(axis=0) - means[0])[targets])
+
+    width, ratios = _ROUGHNESS_WIDTH * unit, []
+    for values in (surprise, steepness):
+        values = values / max(values[observed].mean(), 1e-300)
+        ratios += [m[targets] for m in local_means(values, observed, width, _ROUGHNESS_WINDOWS)]
+    ratios.append(blur(values, width)[targets])
+    ratios.append(local_means(dissent / variance, ~observed, width, 1)[0][targets])
+    squares = [variance[targets], *(np.maximum(ratio, 0) + _CALMEST for ratio in ratios)]
+    count = np.count_nonzero(targets)
+    return Evidence(means[:, targets], np.reshape(turns, (-1, count)), np.log(squares) / 2)
+
+
+def _solve(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Kriging, Array]:
+    for each in with_more_nugget(kernel):
+        kriging = Kriging(layout, (each,))
+        try:
+            return kriging, kriging.solve(residuals.reshape(1, -1), _TOLERANCE)
+        except ConvergenceError as error:
+            failure = error
+    raise failure
+
+
+def _local_variance(problem: Problem, candidate: Candidate, kriging: Kriging) -> Array:
+    """In the gaps, a local predictor's error variance: a few percent above the exact one."""
+    local = LocalKriging(kriging, ~kriging.layout.observed)
+    modes = coefficient_modes(candidate.coefficient_covariance)
+    shifts = np.nan_to_num([problem.regression.surface(mode).ravel() for mode in modes])
+    variances, predictions = local(shifts)
+    out = np.ones(kriging.layout.grid.size)
+    out[local.pixels] = variances + ((shifts[:, local.pixels] - predictions) ** 2).sum(axis=0)
+    return np.maximum(out + kriging.nuggets, 1e-30).reshape(kriging.layout.grid.shape)
+
+
+def _directions(slopes: np.ndarray, observed: Mask, unit: float) -> list[np.ndarray]:
+    """For each window, twice the gradient's usual angle as a phase, less the whole image's.
+
+    The modulus says how well the gradients there agree.
+    """
+    sizes = np.abs(slopes) * np.where(observed, 1, _FILLED_WEIGHT)
+    doubled = sizes * np.exp(2j * np.angle(slopes))
+    floor = _CALMEST * sizes.mean() + 1e-300
+    overall = doubled[observed].mean() / (sizes[observed].mean() + floor)
+    return [
+        (blur(doubled.real, w) + 1j * blur(doubled.imag, w)) / (blur(sizes, w) + floor) - overall
+        for w in np.multiply(_DIRECTION_WIDTHS, unit)
+    ]
+
+
+def _stretched(kernel: Kernel, angle: float) -> Kernel:
+    """With its ellipses drawn out along `angle`, and their areas kept."""
+
+    def rotation(by: float) -> Array:
+        return np.array([[math.cos(by), -math.sin(by)], [math.sin(by), math.cos(by)]])
+
+    stretch = rotation(angle) * [_STRETCH**0.5, _STRETCH**-0.5] @ rotation(-angle)
+    terms = []
+    for term in kernel.terms:
+        assert isinstance(term, Matern)
+        ellipse = rotation(term._number("angle")) * [1, term._number("anisotropy")]
+        axes, (major, minor), _ = np.linalg.svd(stretch @ ellipse)
+        terms.append(
+            term._replace(
+                range=term._number("range") * major,
+                anisotropy=minor / major,
+                angle=math.atan2(axes[1, 0], axes[0, 0]),
+            )
+        )
+    return add_terms(terms)

@@ -1,0 +1,63 @@
+"""Small regressions on hidden pixels, shrunk by as much as the hidden parts disagree."""
+
+import numpy as np
+
+from nsgrid._checks import Array, Labels
+from nsgrid._native import core
+from nsgrid.prediction._holdout import Z_95
+
+# The covering factor leans towards 1 as much as this many pixels would pull it.
+_PRIOR_PIXELS = 20
+
+
+def _products(a: Array, b: Array) -> Array:
+    return core.gram(np.ascontiguousarray(a), np.ascontiguousarray(b), 1)
+
+
+def _noise(scores: Array, blocks: Labels) -> Array:
+    """The covariance of the rows' sums, where only pixels in different blocks are independent."""
+    sums = np.array([np.bincount(blocks, row) for row in scores], float)
+    # The second term keeps the estimate honest where the blocks are few.
+    return _products(sums, sums) + _products(scores, scores)
+
+
+def _shrunk(curvature: Array, pull: Array, noise: Array, spreads: Array) -> Array:
+    """The posterior mean of b ~ N(0, spreads²), given pull ~ N(curvature · b, noise)."""
+    seen = curvature * spreads
+    total = seen @ seen.T + noise
+    norms = np.sqrt(np.diag(total)) + 1e-150
+    solved = np.linalg.lstsq(total / np.outer(norms, norms), pull / norms, rcond=1e-10)[0]
+    return spreads * (seen.T @ (solved / norms))
+
+
+def learn_corrections(features: Array, errors: Array, blocks: Labels, spreads: Array) -> Array:
+    """Weights on the rows of `features` that cancel `errors`, within about `spreads` of 0."""
+    pull = _products(features, errors[None])[:, 0]
+    return _shrunk(_products(features, features), pull, _noise(features * errors, blocks), spreads)
+
+
+def learn_log_scales(features: Array, errors: Array, blocks: Labels, spreads: Array) -> Array:
+    """Weights on the rows of `features` for the logarithm of the errors' size, up to a constant.
+
+    The likelihood is Laplace's, which a few wild errors cannot rule.
+    """
+    centred = features - features.mean(axis=1, keepdims=True)
+    curvature = _products(centred, centred)
+    sizes = np.abs(errors) + 1e-12
+    weights = np.zeros(len(features))
+    for _ in range(20):
+        ratios = sizes * np.exp(-np.einsum("i,in->n", weights, centred))
+        scores = centred * (ratios / ratios.mean() - 1)
+        pull = scores.sum(axis=1) + curvature @ weights
+        step = _shrunk(curvature, pull, _noise(scores, blocks), spreads) - weights
+        reach = np.einsum("i,in->n", step, centred).std()
+        weights += step * min(0.7, 0.5 / max(reach, 1e-9))
+        if reach < 0.003:
+            break
+    return weights
+
+
+def covering_factor(ratios: Array, n_pixels: int) -> float:
+    """The factor on the std that puts 95% of the `ratios`, error to std, inside their interval."""
+    found = max(float(np.quantile(np.abs(ratios), 0.95)) / Z_95, 1e-9)
+    return found ** (n_pixels / (n_pixels + _PRIOR_PIXELS))
