@@ -5,12 +5,12 @@
 #define SIDE 0.41421356237309503   /* 1 / (1 + √2) */
 #define CORNER 0.29289321881345248 /* SIDE / √2 */
 
-enum { MEMO_BITS = 16 };
+enum { MEMO_BITS = 14 };
 
 /* A boundary keeps revisiting the same few states, so costs are remembered, in a cache. */
 typedef struct {
     uint64_t key;
-    double cost;
+    float cost;
 } memo;
 
 typedef struct {
@@ -32,16 +32,22 @@ typedef struct {
     uint64_t random;
 } chain;
 
-void nsg_boundary_lengths(const int16_t *labels, size_t size, size_t width, size_t n_labels,
-                          double *lengths)
+void nsg_boundary_lengths(const int16_t *labels, size_t rows, size_t columns, size_t step,
+                          size_t n_labels, double *lengths)
 {
-    const size_t steps[4] = {1, width, width - 1, width + 1};
-    for (size_t s = 0; s + width + 1 < size; s++)
-        for (int j = 0; j < 4; j++) {
-            const int a = labels[s], b = labels[s + steps[j]];
-            if (a != b && a >= 0 && b >= 0)
-                lengths[(size_t)a * n_labels + (size_t)b] += j < 2 ? SIDE : CORNER;
+    const size_t down[4] = {0, step, step, step};
+    const size_t from[4] = {0, 0, 0, step}, to[4] = {step, 0, step, 0};
+    for (int j = 0; j < 4; j++) {
+        const double length = (j < 2 ? SIDE : CORNER) / (double)step;
+        for (size_t row = 0; row + down[j] < rows; row++) {
+            const int16_t *a = labels + row * columns, *b = a + down[j] * columns;
+            for (size_t i = 0; i + from[j] + to[j] < columns; i++) {
+                const int first = a[i + from[j]], second = b[i + to[j]];
+                if (first != second && first >= 0 && second >= 0)
+                    lengths[(size_t)first * n_labels + (size_t)second] += length;
+            }
         }
+    }
 }
 
 /* SplitMix64. */
@@ -53,7 +59,7 @@ static uint64_t draw(chain *c)
     return z ^ z >> 31;
 }
 
-static double cost_of(chain *c, size_t pixel, int label, unsigned foreign)
+static float cost_of(chain *c, size_t pixel, int label, unsigned foreign)
 {
     const size_t texture = c->plan->n_textures > 1 ? (size_t)label : 0;
     const uint64_t key = (uint64_t)pixel << 29 | (uint64_t)texture << 13 | foreign;
@@ -61,7 +67,7 @@ static double cost_of(chain *c, size_t pixel, int label, unsigned foreign)
     if (slot->key != key) {
         nsg_predictor *predictor = c->predictors + texture;
         slot->cost = foreign ? nsg_boundary_cost(predictor, pixel, foreign,
-                                                 cost_of(c, pixel, label, 0), c->plan->apart)
+                                                 cost_of(c, pixel, label, 0), (float)c->plan->apart)
                              : nsg_pixel_cost(predictor, pixel, c->image->seen[pixel]);
         slot->key = key;
     }
@@ -73,7 +79,7 @@ static inline site *ready_site(chain *c, size_t pixel)
     site *s = c->sites + pixel;
     if (!s->ready) {
         s->foreign = (uint16_t)nsg_foreign(c->image, c->labels, pixel, c->labels[pixel]);
-        s->cost = (float)cost_of(c, pixel, c->labels[pixel], s->foreign);
+        s->cost = cost_of(c, pixel, c->labels[pixel], s->foreign);
         s->ready = 1;
     }
     return s;
@@ -101,9 +107,9 @@ static inline void enlist(chain *c, size_t pixel)
     }
 }
 
-/* Give the pixel the label `to` if that raises the energy by less than `allowance`. Moves that
+/* Give the pixel the label `to` by the Metropolis rule, with `uniform` in (0, 1]. Moves that
  * raise or flatten a bump seldom succeed, so they are tried only when `bold`. */
-static void try_label(chain *c, size_t pixel, int to, double allowance, int bold)
+static void try_label(chain *c, size_t pixel, int to, double temperature, float uniform, int bold)
 {
     int16_t *here = c->labels + pixel;
     const int from = *here;
@@ -126,11 +132,11 @@ static void try_label(chain *c, size_t pixel, int to, double allowance, int bold
             site *s = changed[count] = ready_site(c, other);
             const unsigned foreign =
                 j < 0 ? nsg_foreign(c->image, c->labels, pixel, to) : s->foreign ^ 2u << j;
-            after[count] = (site){(float)cost_of(c, other, label, foreign), (uint16_t)foreign, 1,
+            after[count] = (site){cost_of(c, other, label, foreign), (uint16_t)foreign, 1,
                                   s->listed};
             change += (double)after[count++].cost - s->cost;
         }
-    if (!(change < allowance))
+    if (!(change < -temperature * logf(uniform)))
         return;
     *here = (int16_t)to;
     while (count--)
@@ -148,8 +154,8 @@ static void sweep(chain *c, double temperature)
         const unsigned count = offers(c, pixel, labels);
         if (count) {
             const uint64_t bits = draw(c);
-            const double uniform = ((double)(bits >> 16) + 0.5) * 0x1p-48;
-            try_label(c, pixel, labels[(bits & 0xfff) * count >> 12], -temperature * log(uniform),
+            const float uniform = (float)((bits >> 40) + 1) * 0x1p-24f;
+            try_label(c, pixel, labels[(bits & 0xfff) * count >> 12], temperature, uniform,
                       temperature == 0 || (bits >> 12 & 3) == 0);
         }
     }
@@ -183,7 +189,7 @@ nsg_status nsg_anneal(const nsg_image *image, const nsg_annealing *plan, int16_t
         for (int j = 0; j < NSG_NEAR; j++)
             c.behind[j] = nsg_neighbour_rows[j] * w + nsg_neighbour_columns[j];
         for (size_t k = 0; k < plan->n_textures; k++)
-            c.predictors[k] = (nsg_predictor){image, plan->textures + k, NULL, NSG_OK};
+            c.predictors[k] = (nsg_predictor){.image = image, .texture = plan->textures + k};
         for (size_t pixel = 0; pixel < image->size; pixel++)
             enlist(&c, pixel);
         for (size_t i = 0; i < plan->sweeps; i++)

@@ -81,8 +81,11 @@ void nsg_predictor_free(nsg_predictor *predictor)
     for (size_t i = 0; predictor->factors && i < NSG_OBSERVED; i++)
         if (predictor->factors[i])
             free(predictor->factors[i]);
+    for (size_t i = 0; predictor->filters && i < NSG_OBSERVED; i++)
+        if (predictor->filters[i])
+            free(predictor->filters[i]);
     free(predictor->factors);
-    predictor->factors = NULL;
+    free(predictor->filters);
 }
 
 /* Where pixel 0's entry would be, as an offset into the array that holds such entries. */
@@ -183,15 +186,72 @@ NSG_INLINE double filtered(const nsg_image *image, const batch *b, const double 
     return z[b->known - 1][0];
 }
 
-NSG_HOT static double pixel_cost(nsg_predictor *predictor, size_t pixel, unsigned pattern)
+/* Lone pixels are the annealer's inner loop. They take a dense single-precision product with the
+ * factor's inverse, which has no branches and no chain of dependent steps. */
+typedef float eight __attribute__((vector_size(32), aligned(4), may_alias));
+
+struct nsg_filter {
+    float early[8][8], late[NSG_PATCH][8]; /* [column]: rows 0 to 7, and 8 to 13 */
+    float offset, weight;                  /* the constant of the cost, and of the local scale */
+};
+
+static struct nsg_filter *make_filter(const nsg_texture *texture, unsigned pattern)
 {
+    struct nsg_filter *filter = calloc(1, sizeof *filter);
+    if (!filter)
+        return NULL;
     batch b;
-    b.pixel[0] = pixel;
+    double factor[PACKED];
     set_pattern(&b, pattern);
-    return lane_cost(predictor->texture, &b, predict(predictor, &b, pattern, 1), 0);
+    factorise(texture->scatter, b.entry, b.known, factor);
+    for (int first = 0; first < b.known; first += BATCH) {
+        for (int i = 0; i < b.known; i++)
+            for (int l = 0; l < BATCH; l++)
+                b.z[i][l] = i == first + l;
+        whiten(factor, b.known, b.z, BATCH);
+        for (int i = first; i < b.known; i++)
+            for (int j = first; j <= i && j < first + BATCH; j++) {
+                const int row = b.entry[i], column = b.entry[j];
+                (row < 8 ? filter->early : filter->late)[column][row % 8] = (float)b.z[i][j - first];
+            }
+    }
+    filter->offset = (float)(texture->log_normaliser - log(factor[row_start(b.known) - 1]));
+    filter->weight = (float)(texture->spread / (texture->patch_dof + b.known - 1));
+    return filter;
 }
 
-double nsg_pixel_cost(nsg_predictor *predictor, size_t pixel, unsigned pattern)
+NSG_HOT static float pixel_cost(nsg_predictor *p, size_t pixel, unsigned pattern)
+{
+    const nsg_texture *texture = p->texture;
+    if (!p->filters)
+        p->filters = calloc(NSG_OBSERVED, sizeof *p->filters);
+    if (p->filters && !p->filters[pattern])
+        p->filters[pattern] = make_filter(texture, pattern);
+    if (!p->filters || !p->filters[pattern]) {
+        p->status = NSG_NO_MEMORY;
+        return 0;
+    }
+    const struct nsg_filter *filter = p->filters[pattern];
+    eight early = {0}, late = {0};
+#pragma GCC unroll 14
+    for (int entry = 0; entry < NSG_PATCH; entry++) {
+        const double *layers = layers_at(p->image, pixel, entry);
+        double value = layers[0] - texture->mean[entry];
+        for (size_t c = 1; c < p->image->layers; c++)
+            value -= texture->slopes[c - 1] * layers[c];
+        if (entry < 8)
+            early += (float)value * *(const eight *)filter->early[entry];
+        late += (float)value * *(const eight *)filter->late[entry];
+    }
+    late *= late;
+    const eight sq = early * early + late * (eight){1, 1, 1, 1, 1, 0, 0, 0};
+    const float distance = ((sq[0] + sq[1]) + (sq[2] + sq[3])) + ((sq[4] + sq[5]) + (sq[6] + sq[7]));
+    const float scale = filter->weight * ((float)texture->patch_dof + distance);
+    const float dof = (float)texture->dof;
+    return filter->offset + (logf(scale) + (dof + 1) * logf(1 + late[LAST - 8] / (scale * dof))) / 2;
+}
+
+float nsg_pixel_cost(nsg_predictor *predictor, size_t pixel, unsigned pattern)
 {
     return pixel_cost(predictor, pixel, pattern & (NSG_OBSERVED - 1));
 }
@@ -199,6 +259,7 @@ double nsg_pixel_cost(nsg_predictor *predictor, size_t pixel, unsigned pattern)
 unsigned nsg_foreign(const nsg_image *image, const int16_t *labels, size_t pixel, int label)
 {
     unsigned foreign = 0;
+#pragma GCC unroll 12
     for (int entry = 1; entry < LAST; entry++)
         foreign |= (unsigned)(labels[(ptrdiff_t)pixel + shift(image, entry)] != label) << entry;
     return foreign & image->seen[pixel];
@@ -210,12 +271,12 @@ NSG_INLINE unsigned own_pattern(const nsg_image *image, size_t pixel, unsigned f
     return image->seen[pixel] & (NSG_OBSERVED - 1) & ~(foreign ? foreign | 1 : 0);
 }
 
-double nsg_boundary_cost(nsg_predictor *predictor, size_t pixel, unsigned foreign, double joined,
-                         double apart)
+float nsg_boundary_cost(nsg_predictor *predictor, size_t pixel, unsigned foreign, float joined,
+                        float apart)
 {
-    const double own = pixel_cost(predictor, pixel, own_pattern(predictor->image, pixel, foreign));
-    return own < joined ? own - log(apart + (1 - apart) * exp(own - joined))
-                        : joined - log(1 - apart + apart * exp(joined - own));
+    const float own = pixel_cost(predictor, pixel, own_pattern(predictor->image, pixel, foreign));
+    const float least = own < joined ? own : joined, share = own < joined ? apart : 1 - apart;
+    return least - logf(share + (1 - share) * expf(-fabsf(own - joined)));
 }
 
 void nsg_own_patterns(const nsg_image *image, const int16_t *labels, const int32_t *pixels,
@@ -232,7 +293,7 @@ NSG_HOT nsg_status nsg_patch_costs(const nsg_image *image, const nsg_texture *te
                                    const int16_t *labels, double apart, const int32_t *pixels,
                                    size_t n, double *costs)
 {
-    nsg_predictor predictor = {image, texture, NULL, NSG_OK};
+    nsg_predictor predictor = {.image = image, .texture = texture};
     batch b;
     for (size_t i = 0, count; i < n; i += count) {
         uint16_t patterns[BATCH] = {0};
@@ -244,8 +305,10 @@ NSG_HOT nsg_status nsg_patch_costs(const nsg_image *image, const nsg_texture *te
             const size_t pixel = b.pixel[l];
             const unsigned foreign = labels ? nsg_foreign(image, labels, pixel, labels[pixel]) : 0;
             const double cost = lane_cost(texture, &b, factor, l);
-            costs[i + l] =
-                foreign ? nsg_boundary_cost(&predictor, pixel, foreign, cost, apart) : cost;
+            costs[i + l] = cost;
+            if (foreign)
+                costs[i + l] =
+                    nsg_boundary_cost(&predictor, pixel, foreign, (float)cost, (float)apart);
         }
     }
     nsg_predictor_free(&predictor);
@@ -322,7 +385,7 @@ NSG_HOT nsg_status nsg_patch_innovations(const nsg_image *image, const nsg_textu
                                          const int32_t *pixels, const uint16_t *patterns, size_t n,
                                          double *out)
 {
-    nsg_predictor predictor = {image, texture, NULL, NSG_OK};
+    nsg_predictor predictor = {.image = image, .texture = texture};
     batch b;
     for (size_t i = 0, count; i < n; i += count) {
         count = take(&b, pixels + i, patterns + i, n - i);
@@ -348,7 +411,7 @@ NSG_HOT nsg_status nsg_patch_scores(const nsg_image *image, const nsg_texture *t
                                     const int32_t *pixels, const uint16_t *patterns,
                                     const int32_t *cells, size_t n, double *sums, double *squares)
 {
-    nsg_predictor predictor = {image, texture, NULL, NSG_OK};
+    nsg_predictor predictor = {.image = image, .texture = texture};
     const size_t features = NSG_PATCH + 1 + image->layers;
     batch b;
     for (size_t i = 0, count; i < n; i += count) {

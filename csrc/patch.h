@@ -31,26 +31,27 @@ typedef struct {
     double log_normaliser; /* minus the log of the standard t density at 0 */
 } nsg_texture;
 
-/* A texture with the Cholesky factors of the patterns met so far. Start `factors` at NULL. */
+/* A texture with the Cholesky factors of the patterns met so far. Start the rest at zero. */
 typedef struct {
     const nsg_image *image;
     const nsg_texture *texture;
     double **factors;
+    struct nsg_filter **filters;
     nsg_status status; /* set when memory runs out; results are then meaningless */
 } nsg_predictor;
 
 void nsg_predictor_free(nsg_predictor *predictor);
 
-/* Minus the log density of a pixel, given the entries in `pattern`. */
-double nsg_pixel_cost(nsg_predictor *predictor, size_t pixel, unsigned pattern);
+/* Minus the log density of a pixel, given the entries in `pattern`, in single precision. */
+float nsg_pixel_cost(nsg_predictor *predictor, size_t pixel, unsigned pattern);
 
 /* The observed neighbours whose label is not `label`, as a pattern. */
 unsigned nsg_foreign(const nsg_image *image, const int16_t *labels, size_t pixel, int label);
 
 /* The cost of a pixel with foreign neighbours: a mixture of its density without them, with weight
  * `apart`, and its density with them, whose cost is `joined`. */
-double nsg_boundary_cost(nsg_predictor *predictor, size_t pixel, unsigned foreign, double joined,
-                         double apart);
+float nsg_boundary_cost(nsg_predictor *predictor, size_t pixel, unsigned foreign, float joined,
+                        float apart);
 
 /* What remains of each pixel's pattern without its foreign neighbours. */
 void nsg_own_patterns(const nsg_image *image, const int16_t *labels, const int32_t *pixels,

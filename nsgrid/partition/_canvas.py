@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from nsgrid._checks import Array, Mask
 from nsgrid._native import core
+from nsgrid.partition._levels import wide_levels
 
 #: Labels on the bordered grid, with -1 on the border and deep inside gaps.
 Map: TypeAlias = NDArray[np.int16]
@@ -17,12 +18,9 @@ Pixels: TypeAlias = NDArray[np.int32]
 
 BORDER = 2
 #: The bit of a pattern that stands for the pixel itself.
-OWN_BIT = len(core.PATCH_NEIGHBOURS) + 1
+OWN_BIT = 13
 
 _MOST_CELLS = 20_000
-_WINDOW_REACH = 7
-# With fewer pixels, the wide window would add little to the 12 neighbours, or repeat them.
-_LEAST_IN_WINDOW = 20
 
 
 class Canvas:
@@ -39,12 +37,9 @@ class Canvas:
         self.count = int(self.observed.sum())
         self.n_covariates = values.shape[2] - 1
 
-        counts = _window_sums(self.observed.astype(float), layers.shape)
-        wide = np.empty_like(values)
-        for layer in range(values.shape[2]):
-            wide[..., layer] = _window_sums(values[..., layer], layers.shape) / counts.clip(1)
+        wide, enough = wide_levels(values, self.observed)
         bits = self.observed.astype(np.uint16)
-        seen = (counts > _LEAST_IN_WINDOW + 0.5) | bits << OWN_BIT
+        seen = enough | bits << OWN_BIT
         for bit, (row, column) in enumerate(core.PATCH_NEIGHBOURS, start=1):
             seen |= np.roll(bits, (-row, -column), (0, 1)) << bit
         self.patches = core.Patches(values, wide, seen)
@@ -95,15 +90,3 @@ def fill_from_nearest(labels: NDArray[Any], unknown: Mask) -> NDArray[Any]:
         return labels
     nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     return labels[tuple(nearest)]
-
-
-def _window_sums(values: Array, shape: tuple[int, ...]) -> Array:
-    """Sums over the earlier half of a box around each pixel. A thin image gets a long box."""
-    up, across = (max(_WINDOW_REACH, _WINDOW_REACH**2 // n) for n in (shape[1], shape[0]))
-
-    def earlier(reach: int) -> Array:
-        return (np.arange(2 * reach + 1) < reach).astype(float)
-
-    rows = ndimage.correlate1d(values, np.ones(2 * across + 1), 1, mode="constant")
-    above = ndimage.correlate1d(rows, earlier(up), 0, mode="constant")
-    return above + ndimage.correlate1d(values, earlier(across), 1, mode="constant")

@@ -7,12 +7,12 @@ from scipy import ndimage
 
 from nsgrid._checks import Array
 from nsgrid._native import core
-from nsgrid.partition._canvas import BORDER, Canvas, Map, fill_from_nearest
+from nsgrid.partition._canvas import BORDER, Canvas, Map, block_sums, fill_from_nearest
+from nsgrid.partition._cut import minimum_cut
 from nsgrid.partition._segmentation import APART, Segmentation, count_labels, tension
 from nsgrid.partition._texture import Texture, fit_texture
 
-_STIFFNESS = 2.0
-_SWEEPS = 60
+_STIFFNESS = 2.5
 _HOT = 1.0
 _TA = 0.5
 _PATCH_COST = 8.0
@@ -52,18 +52,18 @@ def anneal(
     which: Collection[int],
     unevenness: float,
     rng: np.random.Generator,
-    sweeps: int = 0,
+    sweeps: int,
+    stiffness: float = 0,
 ) -> Map:
     """Let the boundaries of the regions in `which` wander, then freeze them."""
-    sweeps = sweeps or _SWEEPS
     movable = np.zeros(int(labels.max()) + len(textures), np.uint8)
     movable[list(which)] = 1
-    cooling = np.r_[np.full(sweeps, _HOT), np.linspace(_HOT, 0, sweeps // 4), 0, 0]
+    cooling = np.r_[np.full(sweeps, _HOT), np.linspace(_HOT, 0, sweeps // 4 + 1)]
     scale = unevenness**_TA
     moved = labels.copy()
     seed = int(rng.integers(2**63))
     canvas.patches.anneal(
-        textures, moved, movable, APART, _STIFFNESS * scale, cooling * scale, seed
+        textures, moved, movable, APART, (stiffness or _STIFFNESS) * scale, cooling * scale, seed
     )
     return moved
 
@@ -73,14 +73,17 @@ def polish(
     which: Collection[int],
     unevenness: float,
     rng: np.random.Generator,
-    rounds: int = 1,
+    *rounds: int,
 ) -> Segmentation:
-    """Move the boundaries of the regions in `which`, drop their weak patches, and refit them."""
+    """Move the boundaries of the regions in `which`, drop their weak patches, and refit them.
+
+    `rounds` has the number of sweeps for each time that this is done.
+    """
     canvas, state = start.canvas, start
-    for _ in range(rounds):
+    for sweeps in rounds:
         if len(state) == 1:
             break
-        labels = anneal(canvas, state.labels, state.textures, which, unevenness, rng)
+        labels = anneal(canvas, state.labels, state.textures, which, unevenness, rng, sweeps)
         _absorb_patches(canvas, labels, state.textures, which, unevenness)
         state = refit(canvas, labels, state.textures, which)
         if len(state) < len(start):
@@ -99,6 +102,21 @@ def reassign(state: Segmentation, which: Sequence[int], width: float) -> Segment
     winners = np.array(which, np.int16)[np.argmin(votes, axis=0)]
     labels = np.where(inside, canvas.enlarge(winners), state.labels)
     return refit(canvas, labels, state.textures, which)
+
+
+def recut(state: Segmentation, first: int, second: int, length_cost: float) -> Segmentation:
+    """Share out two regions anew, by the best cut through squares of two by two cells."""
+    canvas = state.canvas
+    inside = (state.labels == first) | (state.labels == second)
+    pixels = canvas.pixels(inside)
+    gains = canvas.patches.costs(state.textures[first], pixels)
+    gains -= canvas.patches.costs(state.textures[second], pixels)
+    sums = canvas.cell_sums(pixels, gains.clip(-_MOST_EVIDENCE, _MOST_EVIDENCE))
+    side = 2 * canvas.cell
+    chosen = minimum_cut(block_sums(sums, 2) / (length_cost * side), block_sums(inside, side) > 0)
+    winners = np.where(chosen, np.int16(second), np.int16(first)).repeat(2, 0).repeat(2, 1)
+    labels = np.where(inside, canvas.enlarge(winners), state.labels)
+    return refit(canvas, labels, state.textures, [first, second])
 
 
 def _absorb_patches(
@@ -136,8 +154,7 @@ def _absorb_patches(
             for k in offers:
                 costs = canvas.patches.costs(textures[k], pixels[owners == k], labels, APART)
                 energies[i] += costs.sum()
-            window = np.full((view.shape[0] + 1, view.shape[1] + 1), -1, np.int16)
-            window[:-1, :-1] = view
+            window = np.ascontiguousarray(view)
             energies[i] += (
                 tension(unevenness) * core.boundary_lengths(window, len(textures)).sum() / 2
             )

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,13 +17,17 @@ from nsgrid.partition._splits import split_along_jumps, split_by_texture
 from nsgrid.partition._texture import first_guess
 
 #: Like `map`, and possibly on several threads.
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Mapper: TypeAlias = Callable[..., Iterable[Any]]
 
-_WIDTHS = (4.0, 9.0)
-_FOAMS = 2
+_WIDTHS = (4.0, 10.0)
+_FOAM_ROUNDS = 5
+_PATIENCE = 2
 _MOST_FOR_FOAM = 150_000
 _LEAST_GAIN = 5.0
-_HOPE = 60.0
+_HOPE = 8.0
+_PLAIN = 2.0
+_QUICK = 20
+_SLOW = 50
 
 
 def search(
@@ -38,9 +43,9 @@ def search(
         if label is None:
             break
         trial = _best_split(state, label, rng, run)
-        if trial is not None and _gain(state, trial) > -_HOPE:
+        if trial is not None and _gain(state, trial) > -_HOPE * state.unevenness**2:
             trial = _join_alike(_settle(trial, rng, run), most, rng, run)
-        if trial is not None and len(trial) <= most and _gain(state, trial) > _LEAST_GAIN:
+        if trial is not None and len(trial) <= most and _gain(state, trial) > (_LEAST_GAIN if len(trial) == len(state) else 0):
             state = refit(canvas, trial.labels, trial.textures, range(len(trial)), steps=4)
             yield state
         else:
@@ -52,13 +57,15 @@ def search(
 def _gain(old: Segmentation, new: Segmentation) -> float:
     """The fall in energy. A missing boundary makes a segmentation uneven, so the evener judges."""
     unevenness = min(old.unevenness, new.unevenness)
+    if len(old) == len(new):
+        return old.shape_energy(unevenness) - new.shape_energy(unevenness)
     return old.energy(unevenness) - new.energy(unevenness)
 
 
 def _best(states: Iterable[Segmentation]) -> Segmentation:
     states = list(states)
     unevenness = min(state.unevenness for state in states)
-    return min(states, key=lambda state: state.energy(unevenness))
+    return min(states, key=lambda state: state.shape_energy(unevenness))
 
 
 def _next_to_split(state: Segmentation, settled: list[Mask]) -> int | None:
@@ -76,34 +83,50 @@ def _next_to_split(state: Segmentation, settled: list[Mask]) -> int | None:
 def _best_split(
     state: Segmentation, label: int, rng: np.random.Generator, run: Mapper
 ) -> Segmentation | None:
-    size, unevenness = state.sizes[label], state.unevenness
-    widths: list[float | None] = [width * max(size / 16_000, 1) ** 0.3 for width in _WIDTHS]
-    if size <= _MOST_FOR_FOAM:
-        widths += [None] * _FOAMS
+    """Split by texture. Unless that leaves no doubt, go on along jumps while it helps."""
+    size, unevenness, new = state.sizes[label], state.unevenness, len(state)
 
-    def attempt(job: tuple[float | None, np.random.Generator]) -> Segmentation | None:
-        width, stream = job
-        if width is None:
-            cut = split_along_jumps(state, label, stream)
-        else:
-            cut = split_by_texture(state, label, width)
-        return cut and polish(cut, [label, len(state)], math.sqrt(unevenness), stream)
+    def finish(cut: Segmentation | None, stream: np.random.Generator) -> Segmentation | None:
+        cut = cut and polish(cut, [label, new], math.sqrt(unevenness), stream, _QUICK)
+        return cut if cut and len(cut) > new else None
 
-    results = run(attempt, zip(widths, _streams(rng), strict=False))
-    cuts = [cut for cut in results if cut is not None and len(cut) > len(state)]
-    return _best(cuts) if cuts else None
+    def by_texture(width: float, stream: np.random.Generator) -> Segmentation | None:
+        return finish(split_by_texture(state, label, width), stream)
+
+    def by_jumps(hint: Mask | None, stream: np.random.Generator) -> Segmentation | None:
+        return finish(split_along_jumps(state, label, stream, hint), stream)
+
+    def leader(cuts: Iterable[Segmentation | None]) -> Segmentation | None:
+        made = [cut for cut in cuts if cut]
+        paying = [cut for cut in made if _gain(state, cut) > 0]
+        return _best(paying) if paying else max(made, key=partial(_gain, state), default=None)
+
+    widths = [width * max(size / 16_000, 1) ** 0.3 for width in _WIDTHS]
+    best = leader(run(by_texture, widths, _streams(rng, len(widths))))
+    failures = 0
+    for attempt in range(_FOAM_ROUNDS if size <= _MOST_FOR_FOAM else 0):
+        gain = _gain(state, best) if best else -math.inf
+        if best and gain > _PLAIN * unevenness * best.lengths[label, new]:
+            break
+        # A long search for a split that does not pay yet would find one in pure noise.
+        if failures == _PATIENCE or (attempt and gain < 0):
+            break
+        hint = best.labels == new if best and gain > 0 else None
+        before, best = best, leader([best, *run(by_jumps, [hint, hint], _streams(rng, 2))])
+        if before and best and _gain(before, best) < _LEAST_GAIN * unevenness:
+            failures += 1
+    return best
 
 
 def _settle(state: Segmentation, rng: np.random.Generator, run: Mapper) -> Segmentation:
     """Polish all boundaries, from where they are and from a fresh sharing out."""
     unevenness = state.unevenness
 
-    def attempt(job: tuple[bool, np.random.Generator]) -> Segmentation:
-        afresh, stream = job
+    def attempt(afresh: bool, stream: np.random.Generator) -> Segmentation:
         start = reassign(state, range(len(state)), max(3, state.canvas.cell)) if afresh else state
-        return polish(start, range(len(start)), unevenness, stream, rounds=2)
+        return polish(start, range(len(start)), unevenness, stream, _QUICK, _SLOW)
 
-    return _best(run(attempt, zip((False, True), _streams(rng), strict=False)))
+    return _best(run(attempt, (False, True), _streams(rng, 2)))
 
 
 def _join_alike(
@@ -137,7 +160,6 @@ def _likeliest_pairs(state: Segmentation) -> list[tuple[int, int]]:
     return sorted(itertools.combinations(range(len(state)), 2), key=lambda pair: losses[pair])[:4]
 
 
-def _streams(rng: np.random.Generator) -> Iterator[np.random.Generator]:
+def _streams(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
     """A generator for each job, so that the order in which jobs run does not matter."""
-    while True:
-        yield np.random.default_rng(rng.integers(2**63))
+    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=count)]

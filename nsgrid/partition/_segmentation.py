@@ -15,11 +15,15 @@ from nsgrid.partition._texture import Texture
 #: The prior probability that a pixel by a boundary owes nothing to the pixels across it.
 APART = 0.8
 
-_LENGTH_COST = 0.25
+_LENGTH_COST = 0.2
+_SHAPE_COST = 0.3
+_THIN_COST = 0.08
 _ROUGH_LENGTH_COST = 0.5
+_ROUGH_THIN_COST = 0.5
 _THIN = 25.0
-_REGION_COST = 3.0
-_PIXEL_COST = 0.001
+_FIRST_SPLIT_COST = 1.6
+_SPLIT_COST = 3.2
+_PIXEL_COST = 0.0005
 _ROUGH_PIXEL_COST = 0.005
 _BLOCK = 16
 
@@ -90,20 +94,25 @@ class Segmentation:
     def energy(self, unevenness: float) -> float:
         """The cost, plus penalties on boundaries and regions that grow with the `unevenness`."""
         excess = unevenness - 1
+        splits = _FIRST_SPLIT_COST + _SPLIT_COST * (len(self) - 2) if len(self) > 1 else 0
         perimeters = self.lengths.sum(axis=1)
         thinness = _THIN * perimeters / (2 * self.sizes)
         return (
             self.cost
-            + tension(unevenness) * perimeters.sum() / 2
-            + _ROUGH_LENGTH_COST * excess * (perimeters * thinness**2).sum() / 2
-            + _REGION_COST * unevenness * math.log(self.canvas.count) * len(self)
+            + (tension(unevenness) - _SHAPE_COST) * perimeters.sum() / 2
+            + (_THIN_COST + _ROUGH_THIN_COST * excess) * (perimeters * thinness**2).sum() / 2
+            + splits * unevenness * math.log(self.canvas.count)
             + (_PIXEL_COST + _ROUGH_PIXEL_COST * excess) * (self.canvas.count - self.sizes.max())
         )
+
+    def shape_energy(self, unevenness: float) -> float:
+        """For a choice among as many regions, where a longer boundary would win by fitting noise."""
+        return self.energy(unevenness) + _SHAPE_COST * self.lengths.sum() / 2
 
 
 def tension(unevenness: float) -> float:
     """The penalty on a unit of boundary length."""
-    return _LENGTH_COST + _ROUGH_LENGTH_COST * (unevenness - 1)
+    return _LENGTH_COST + _SHAPE_COST + _ROUGH_LENGTH_COST * (unevenness - 1)
 
 
 def count_labels(canvas: Canvas, labels: Map, count: int) -> Array:

@@ -6,46 +6,92 @@ import numpy as np
 
 from nsgrid._checks import Array, Mask
 from nsgrid._native import core
-from nsgrid.partition._canvas import Map
-from nsgrid.partition._moves import anneal, reassign, refit
+from nsgrid.partition._bisect import bisect
+from nsgrid.partition._canvas import Map, block_sums
+from nsgrid.partition._cut import minimum_cut
+from nsgrid.partition._moves import anneal, recut, refit
 from nsgrid.partition._segmentation import APART, Segmentation
 
-_BUBBLE = 9
-_FOAM_SWEEPS = 24
+_BUBBLE = 8
+_FOAM_SWEEPS = 20
 _MOST_BUBBLES = 600
-_FL = 0.3
+_CUT_COST = 0.4
+_CUT_STEPS = 3
+_LEAST_CONTRAST = 0.25
+_FAR_FEATURES = [0, 1, 2, 3, 4, 5, 6, 13]
+_SCALE_FEATURE = 14
+_FAR = 0.6
+_FS = 2.5
+_FL = 0.4
 _FW = 1.0
 _FB = 5.0
 
 
 def split_by_texture(state: Segmentation, label: int, width: float) -> Segmentation | None:
-    """Cut along the direction in which the scores, blurred over `width` pixels, vary most."""
+    """Cut where the mean score changes most, starting from its blur over `width` pixels."""
     canvas, scores = state.canvas, state.scores[label]
-    weights = canvas.blur(scores.counts, width) + 1e-9
-    blurred = canvas.blur(scores.sums, width) / np.sqrt(weights)[..., None]
-    inside = blurred[scores.counts > 0]
-    direction = np.linalg.eigh(np.einsum("ni,nj->ij", inside, inside))[1][:, -1]
-    height = np.einsum("rci,i->rc", blurred, direction)
-    cut = _with_new_region(
-        state, label, canvas.enlarge(height > _two_means(height[scores.counts > 0]))
-    )
-    for share in (1, 0.6):
-        if len(cut) > len(state):
-            cut = reassign(cut, [label, len(state)], share * width)
-    return cut if len(cut) > len(state) else None
+    sums, counts = block_sums(scores.sums, 2), block_sums(scores.counts, 2)
+    sums[..., _FAR_FEATURES] *= _FAR
+    seen = counts > 0
+    inside = block_sums(state.labels == label, 2 * canvas.cell) > 0
+    blurred = canvas.blur(sums, width / 2)
+    blurred /= np.sqrt(canvas.blur(counts, width / 2) + 1e-9)[..., None]
+    principal = np.linalg.eigh(np.einsum("ni,nj->ij", blurred[seen], blurred[seen]))[1][:, -1]
+    length_cost = _CUT_COST * state.unevenness * 2 * canvas.cell
+
+    cuts = []
+    for height in (np.einsum("rci,i->rc", blurred, principal), blurred[..., _SCALE_FEATURE]):
+        chosen = height > _two_means(height[seen])
+        if cut := _sharpen(chosen, inside, sums, counts, length_cost):
+            cuts.append(cut)
+    if not cuts:
+        return None
+    chosen = max(cuts, key=lambda cut: cut[0])[1]
+    split = _with_new_region(state, label, canvas.enlarge(chosen.repeat(2, 0).repeat(2, 1)))
+    if len(split) == len(state):
+        return None
+    again = recut(split, label, len(state), _CUT_COST * state.unevenness)
+    return again if len(again) == len(split) else split
+
+
+def _sharpen(
+    chosen: Mask, inside: Mask, sums: Array, counts: Array, length_cost: float
+) -> tuple[float, Mask] | None:
+    """Alternate between two sides' mean scores and the best cut. Returns its gain too."""
+    found = None
+    for step in range(_CUT_STEPS + 1):
+        sizes = counts[chosen].sum(), counts[~chosen].sum()
+        if min(sizes) == 0:
+            break
+        means = sums[chosen].sum(axis=0) / sizes[0], sums[~chosen].sum(axis=0) / sizes[1]
+        contrast = means[0] - means[1]
+        strength = math.hypot(*contrast) + 1e-12
+        if step:
+            sides = np.where(inside, chosen, -1).astype(np.int16)
+            gain = strength**2 * sizes[0] * sizes[1] / sum(sizes) / 2
+            found = gain - length_cost * core.boundary_lengths(sides, 2)[0, 1], chosen
+        if step < _CUT_STEPS:
+            # A poor first guess understates the contrast, and would make no cut worth its length.
+            contrast *= max(1, _LEAST_CONTRAST / strength)
+            gains = np.einsum("rci,i->rc", sums - counts[..., None] * sum(means) / 2, contrast)
+            chosen = minimum_cut(gains / length_cost, inside)
+    return found
 
 
 def split_along_jumps(
-    state: Segmentation, label: int, rng: np.random.Generator
+    state: Segmentation, label: int, rng: np.random.Generator, hint: Mask | None = None
 ) -> Segmentation | None:
-    """Fill the region with a foam, let its walls settle on jumps, and burst the weakest walls."""
+    """Fill the region with a foam, let its walls settle on jumps, and cut along its walls.
+
+    The outline of `hint`, an earlier cut, becomes part of the walls.
+    """
     canvas, texture, scores = state.canvas, state.textures[label], state.scores[label]
     inside = state.labels == label
-    foam = _foam(inside, rng)
+    foam = _foam(inside, hint, rng)
     count = int(foam.max()) + 1
     if count < 2:
         return None
-    foam = anneal(canvas, foam, [texture], range(count), 1, rng, _FOAM_SWEEPS)
+    foam = anneal(canvas, foam, [texture], range(count), 1, rng, _FOAM_SWEEPS, _FS)
 
     # A wall's cost is what its pixels lose by ignoring their neighbours across it.
     pixels = canvas.pixels(inside)
@@ -63,7 +109,10 @@ def split_along_jumps(
     means = scores.sums.reshape(canvas.n_cells, -1)[cells] / scores.counts.ravel()[cells, None]
     sums = np.stack([np.bincount(own, feature, count) for feature in means.T], 1, dtype=float)
     sizes = np.bincount(own, minlength=count).astype(float)
-    chosen = _burst(walls + walls.T, core.boundary_lengths(foam, count), sums, sizes)
+    sums[:, _FAR_FEATURES] *= _FAR
+    walls = walls + walls.T + _FL * state.unevenness * core.boundary_lengths(foam, count)
+    start = None if hint is None else 2 * np.bincount(own, hint.ravel()[pixels], count) > sizes
+    chosen = bisect(walls, sums * _FW, sizes, start, rng)
     cut = _with_new_region(state, label, chosen[foam])
     return cut if len(cut) > len(state) else None
 
@@ -85,55 +134,14 @@ def _two_means(values: Array) -> float:
     return threshold
 
 
-def _foam(inside: Mask, rng: np.random.Generator) -> Map:
+def _foam(inside: Mask, hint: Mask | None, rng: np.random.Generator) -> Map:
     """Bubbles laid like bricks, numbered from 0, with -1 outside."""
     side = max(_BUBBLE, math.isqrt(np.count_nonzero(inside) // _MOST_BUBBLES))
     rows, columns = np.nonzero(inside)
     course = (rows + rng.integers(side)) // side
     brick = (columns + rng.integers(side) + course % 2 * (side // 2)) // side
+    if hint is not None:
+        brick = 2 * brick + hint[inside]
     foam = np.full(inside.shape, -1, np.int16)
     foam[inside] = np.unique(course * (brick.max() + 1) + brick, return_inverse=True)[1]
     return foam
-
-
-def _burst(walls: Array, lengths: Array, sums: Array, sizes: Array) -> Mask:
-    """Join bubbles, the most alike first, and return the group that stood out most."""
-    count = len(sizes)
-    walls = walls + _FL * lengths
-    np.fill_diagonal(walls, 0)
-    total, total_sum = sizes.sum(), sums.sum(axis=0)
-    members = np.eye(count, dtype=bool)
-
-    def contrast(size_a: Array, sum_a: Array, size_b: Array, sum_b: Array) -> Array:
-        """The gain in log-likelihood from two textures, beyond what chance gives."""
-        a, b = size_a + 1e-9, size_b + 1e-9
-        gaps = ((sum_a / a[..., None] - sum_b / b[..., None]) ** 2).sum(axis=-1)
-        return _FW * (gaps * a * b / (a + b) - sums.shape[1]) / 2
-
-    def urge(a: int) -> Array:
-        near = np.flatnonzero(lengths[a])
-        out = np.full(count, -np.inf)
-        gain = walls[a, near] - contrast(sizes[a], sums[a], sizes[near], sums[near])
-        out[near] = gain / (lengths[a, near] + _FB)
-        return out
-
-    urges = np.array([urge(a) for a in range(count)])
-    best, chosen = -np.inf, np.zeros(count, bool)
-    for _ in range(count - 2):
-        a, b = divmod(int(urges.argmax()), count)
-        if urges[a, b] == -np.inf:
-            break
-        for table in (walls, lengths):
-            table[a] += table[b]
-            table[b] = table[a, a] = table[a, b] = table[:, b] = 0
-            table[:, a] = table[a]
-        sizes[a] += sizes[b]
-        sums[a] += sums[b]
-        members[a] |= members[b]
-        urges[b] = urges[:, b] = -np.inf
-        urges[a] = urges[:, a] = urge(a)
-        if 0.04 * total < sizes[a] < 0.96 * total:
-            gain = contrast(sizes[a], sums[a], total - sizes[a], total_sum - sums[a])
-            if gain - walls[a].sum() > best:
-                best, chosen = gain - walls[a].sum(), members[a].copy()
-    return chosen
