@@ -32,13 +32,12 @@ typedef struct {
     uint64_t random;
 } chain;
 
-void nsg_boundary_lengths(const int16_t *labels, size_t rows, size_t columns, size_t step,
-                          size_t n_labels, double *lengths)
+void nsg_boundary_lengths(const int16_t *labels, size_t rows, size_t columns, size_t n_labels,
+                          double *lengths)
 {
-    const size_t down[4] = {0, step, step, step};
-    const size_t from[4] = {0, 0, 0, step}, to[4] = {step, 0, step, 0};
+    const size_t down[4] = {0, 1, 1, 1}, from[4] = {0, 0, 0, 1}, to[4] = {1, 0, 1, 0};
     for (int j = 0; j < 4; j++) {
-        const double length = (j < 2 ? SIDE : CORNER) / (double)step;
+        const double length = j < 2 ? SIDE : CORNER;
         for (size_t row = 0; row + down[j] < rows; row++) {
             const int16_t *a = labels + row * columns, *b = a + down[j] * columns;
             for (size_t i = 0; i + from[j] + to[j] < columns; i++) {

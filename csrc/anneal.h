@@ -5,11 +5,10 @@
 #include "patch.h"
 
 /* Labels are negative outside all regions, as on the image's border. Lengths count the pairs of
- * unlike labels `step` pixels apart along the axes and diagonals, weighted so that a straight
- * boundary in those directions has its true length. A longer step overlooks wiggles.
- * Adds to lengths[n_labels][n_labels], at one of (a, b) and (b, a). */
-void nsg_boundary_lengths(const int16_t *labels, size_t rows, size_t columns, size_t step,
-                          size_t n_labels, double *lengths);
+ * unlike labels among the 8 neighbours, weighted so that a straight boundary along an axis or a
+ * diagonal has its true length. Adds to lengths[n_labels][n_labels], at (a, b) or (b, a). */
+void nsg_boundary_lengths(const int16_t *labels, size_t rows, size_t columns, size_t n_labels,
+                          double *lengths);
 
 typedef struct {
     const nsg_texture *textures; /* one per label, or one for all */

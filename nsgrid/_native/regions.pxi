@@ -41,7 +41,7 @@ cdef extern from "anneal.h" nogil:
                                      const uint16_t *, size_t, double *)
     nsg_status nsg_patch_scores(const nsg_image *, const nsg_texture *, const int32_t *,
                                 const uint16_t *, const int32_t *, size_t, double *, double *)
-    void nsg_boundary_lengths(const int16_t *, size_t, size_t, size_t, size_t, double *)
+    void nsg_boundary_lengths(const int16_t *, size_t, size_t, size_t, double *)
     nsg_status nsg_anneal(const nsg_image *, const nsg_annealing *, int16_t *)
 
 PATCH_NEIGHBOURS = tuple(
@@ -149,11 +149,10 @@ cdef class Patches:
         raise_for_status(status)
 
 
-def boundary_lengths(const int16_t[:, ::1] labels, size_t n_labels, size_t step=1):
+def boundary_lengths(const int16_t[:, ::1] labels, size_t n_labels):
     """The symmetric table of the lengths between labels."""
     out = np.zeros((n_labels, n_labels))
     cdef double[:, ::1] view = out
     with nogil:
-        nsg_boundary_lengths(&labels[0, 0], labels.shape[0], labels.shape[1], step, n_labels,
-                             &view[0, 0])
+        nsg_boundary_lengths(&labels[0, 0], labels.shape[0], labels.shape[1], n_labels, &view[0, 0])
     return out + out.T

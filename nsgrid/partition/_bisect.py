@@ -6,13 +6,15 @@ from scipy import sparse
 from nsgrid._checks import Array, Mask
 
 _STARTS = 48
-_STEPS = 120
+_STEPS = 80
 _TABU = 10
 _LEAST_SHARE = 0.05
-_SM = 12
+_SMOOTHING_STEPS = 12
 
 
-def bisect(walls: Array, sums: Array, sizes: Array, start: Mask | None, rng: np.random.Generator) -> Mask:
+def bisect(
+    walls: Array, sums: Array, sizes: Array, start: Mask | None, rng: np.random.Generator
+) -> Mask:
     """One side of the best division that a tabu search finds from many smooth random starts.
 
     A division gains half the squared standardised difference between its sides' mean scores, and
@@ -28,7 +30,7 @@ def bisect(walls: Array, sums: Array, sizes: Array, start: Mask | None, rng: np.
     links = np.where(walls != 0, walls.clip(0) + 0.05, 0) + 1e-3 * np.eye(count)
     spread = sparse.csr_matrix(links / links.sum(axis=1, keepdims=True))
     noise = rng.standard_normal((count, _STARTS))
-    for _ in range(_SM):
+    for _ in range(_SMOOTHING_STEPS):
         noise = (noise + 3 * spread @ noise) / 4
     sides = (noise > np.quantile(noise, 0.5, axis=0)).T.astype(float)
 

@@ -1,5 +1,6 @@
 """`find_regions`: its arguments, and the choice of method."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,8 @@ def find_regions(
         else:
             found = refined_candidates(layers, most, generator, workers, report)
         report("Finding regions", 1.0)
-    labels = frame.label(min(found, key=lambda c: c.bic).labels, "labels", "regions")
-    return Partition(labels, method, tuple(found))
+    framed = tuple(replace(candidate, _frame=frame) for candidate in found)
+    return Partition(min(framed, key=lambda c: c.bic).labels, method, framed)
 
 
 def _as_cutoffs(cutoffs: ArrayLike, count: int) -> list[float]:

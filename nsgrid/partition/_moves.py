@@ -12,12 +12,13 @@ from nsgrid.partition._cut import minimum_cut
 from nsgrid.partition._segmentation import APART, Segmentation, count_labels, tension
 from nsgrid.partition._texture import Texture, fit_texture
 
+# The cost of a unit of length while annealing. It is far above the penalty by which the result
+# is judged, because a supple boundary would fray to fit the noise.
 _STIFFNESS = 2.5
-_HOT = 1.0
-_TA = 0.5
+# A separate patch must gain this much, and have more pixels than a speck.
 _PATCH_COST = 8.0
 _SPECK = 30
-# No single pixel counts for more than this in a blurred vote.
+# No single pixel counts for more than this in a vote.
 _MOST_EVIDENCE = 3.0
 
 
@@ -53,17 +54,16 @@ def anneal(
     unevenness: float,
     rng: np.random.Generator,
     sweeps: int,
-    stiffness: float = 0,
 ) -> Map:
     """Let the boundaries of the regions in `which` wander, then freeze them."""
     movable = np.zeros(int(labels.max()) + len(textures), np.uint8)
     movable[list(which)] = 1
-    cooling = np.r_[np.full(sweeps, _HOT), np.linspace(_HOT, 0, sweeps // 4 + 1)]
-    scale = unevenness**_TA
+    cooling = np.r_[np.ones(sweeps), np.linspace(1, 0, sweeps // 4 + 1)]
+    scale = unevenness**0.5
     moved = labels.copy()
     seed = int(rng.integers(2**63))
     canvas.patches.anneal(
-        textures, moved, movable, APART, (stiffness or _STIFFNESS) * scale, cooling * scale, seed
+        textures, moved, movable, APART, _STIFFNESS * scale, cooling * scale, seed
     )
     return moved
 

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from nsgrid._checks import Labels
 from nsgrid._grid import Pair
+from nsgrid._labelled import Frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +35,13 @@ class Candidate:
     _squares: NDArray[Any] = field(repr=False)
     _side: int = field(repr=False)
     _shape: Pair = field(repr=False)
+    _frame: Frame = field(default_factory=Frame, repr=False)
 
     @property
     def labels(self) -> Labels:
         rows, columns = (np.arange(n) // self._side for n in self._shape)
-        return self._squares[rows][:, columns].astype(np.int32)
+        labels = np.ascontiguousarray(self._squares[rows][:, columns], np.int32)
+        return self._frame.label(labels, "labels", "regions")
 
 
 def make_candidate(

@@ -1,6 +1,7 @@
 """From the user's image and covariates to layers that have no units, offsets or ties."""
 
 import numpy as np
+from scipy import ndimage
 
 from nsgrid._checks import Array, Mask
 from nsgrid._native import core
@@ -43,6 +44,16 @@ def _without_units(values: Array) -> tuple[Array, float]:
     step = float(np.median(steps[steps > 0]))
     with np.errstate(over="ignore"):
         return (values / step).clip(-_LARGEST, _LARGEST), 4 * step
+
+
+def hide_spikes(layers: Array) -> None:
+    """Turn lone wild pixels into gaps, in place: each would spoil the level of hundreds more."""
+    data = layers[..., 0]
+    low, high = np.nanquantile(data, [0.01, 0.99])
+    wild = np.abs(data - (low + high) / 2) > 2 * (high - low)
+    if high > low and wild.any():
+        company = ndimage.uniform_filter(wild.astype(np.float32), 5, mode="constant")
+        layers[wild & (company < 0.3)] = np.nan
 
 
 def dither(layers: Array, rng: np.random.Generator) -> None:

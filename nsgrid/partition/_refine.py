@@ -10,7 +10,7 @@ from nsgrid._progress import Report
 from nsgrid.partition._canvas import Canvas, crop, fill_from_nearest
 from nsgrid.partition._moves import least_size
 from nsgrid.partition._partition import Candidate, make_candidate
-from nsgrid.partition._prepare import condense, dither
+from nsgrid.partition._prepare import condense, dither, hide_spikes
 from nsgrid.partition._search import search
 from nsgrid.partition._segmentation import Segmentation
 
@@ -26,13 +26,14 @@ def refined_candidates(
     shape = rows, columns
     threads = min(threads, _MOST_THREADS)
     check_memory(
-        rows * columns * (60 + 24 * depth + 40 * threads),
+        rows * columns * (200 + 24 * depth + 40 * threads),
         f"Finding the regions of a {rows}×{columns} grid",
         "Crop or coarsen the image.",
     )
     single = [make_candidate(np.zeros((1, 1), int), max(shape), shape, 0)]
     if most == 1 or np.count_nonzero(~np.isnan(layers[..., 0])) < 2 * least_size(depth - 1):
         return single
+    hide_spikes(layers)
     layers, step = condense(layers)
     dither(layers, rng)
     canvas = Canvas(layers)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
@@ -13,28 +14,33 @@ from nsgrid._progress import Report, silent
 from nsgrid.partition._canvas import Canvas
 from nsgrid.partition._moves import least_size, polish, reassign, refit
 from nsgrid.partition._segmentation import Segmentation
-from nsgrid.partition._splits import split_along_jumps, split_by_texture
+from nsgrid.partition._splits import split_along_jumps, split_by_level, split_by_texture
 from nsgrid.partition._texture import first_guess
 
 #: Like `map`, and possibly on several threads.
 Mapper: TypeAlias = Callable[..., Iterable[Any]]
 
+# The blurs from which splits by texture start, in pixels, for a region of up to _USUAL_SIZE.
 _WIDTHS = (4.0, 10.0)
-_FOAM_ROUNDS = 5
-_PATIENCE = 2
-_MOST_FOR_FOAM = 150_000
-_LEAST_GAIN = 5.0
-_HOPE = 8.0
+_USUAL_SIZE = 16_000
+# In a larger region, texture tells more than jumps do.
+_MOST_FOR_FOAM = 60_000
+_FOAM_ROUNDS, _PATIENCE = 5, 2
+# A split leaves no doubt if it gains this much for each unit of its length.
 _PLAIN = 2.0
-_QUICK = 20
-_SLOW = 50
+# A split that loses less than this may yet pay once it is polished.
+_HOPE = 8.0
+# The least gain that counts as progress.
+_LEAST_GAIN = 5.0
+# Sweeps of annealing.
+_QUICK, _SLOW = 20, 40
 
 
 def search(
     canvas: Canvas, most: int, rng: np.random.Generator, run: Mapper = map, report: Report = silent
 ) -> Iterator[Segmentation]:
     """Yield ever better segmentations with at most `most` regions, from one region onwards."""
-    state = refit(canvas, canvas.blank, [first_guess(canvas)], [0], steps=25)
+    state = refit(canvas, canvas.blank, [first_guess(canvas)], [0], steps=20)
     yield state
     settled: list[Mask] = []
     for attempt in range(3 * most + 2):
@@ -44,12 +50,14 @@ def search(
             break
         trial = _best_split(state, label, rng, run)
         if trial is not None and _gain(state, trial) > -_HOPE * state.unevenness**2:
-            trial = _join_alike(_settle(trial, rng, run), most, rng, run)
-        if trial is not None and len(trial) <= most and _gain(state, trial) > (_LEAST_GAIN if len(trial) == len(state) else 0):
+            trial = _join_alike(_settle(trial, rng, run), most, run)
+        grew = trial is not None and len(trial) > len(state)
+        gain = _gain(state, trial) if trial and len(trial) <= most else 0
+        if not (grew and gain > 0):
+            settled.append(state.labels == label)
+        if trial and gain > (0 if grew else _LEAST_GAIN):
             state = refit(canvas, trial.labels, trial.textures, range(len(trial)), steps=4)
             yield state
-        else:
-            settled.append(state.labels == label)
     if len(state) > 1:
         yield _settle(state, rng, run)
 
@@ -101,15 +109,19 @@ def _best_split(
         paying = [cut for cut in made if _gain(state, cut) > 0]
         return _best(paying) if paying else max(made, key=partial(_gain, state), default=None)
 
-    widths = [width * max(size / 16_000, 1) ** 0.3 for width in _WIDTHS]
-    best = leader(run(by_texture, widths, _streams(rng, len(widths))))
+    def by_level(stream: np.random.Generator) -> Segmentation | None:
+        return finish(split_by_level(state, label), stream)
+
+    stretch = max(size / _USUAL_SIZE, 1) ** 0.3
+    jobs = [by_level, *(partial(by_texture, width * stretch) for width in _WIDTHS)]
+    best = leader(run(operator.call, jobs, _streams(rng, len(jobs))))
     failures = 0
     for attempt in range(_FOAM_ROUNDS if size <= _MOST_FOR_FOAM else 0):
         gain = _gain(state, best) if best else -math.inf
         if best and gain > _PLAIN * unevenness * best.lengths[label, new]:
             break
         # A long search for a split that does not pay yet would find one in pure noise.
-        if failures == _PATIENCE or (attempt and gain < 0):
+        if failures >= _PATIENCE / unevenness**2 or (attempt and gain < 0):
             break
         hint = best.labels == new if best and gain > 0 else None
         before, best = best, leader([best, *run(by_jumps, [hint, hint], _streams(rng, 2))])
@@ -129,9 +141,7 @@ def _settle(state: Segmentation, rng: np.random.Generator, run: Mapper) -> Segme
     return _best(run(attempt, (False, True), _streams(rng, 2)))
 
 
-def _join_alike(
-    state: Segmentation, most: int, rng: np.random.Generator, run: Mapper
-) -> Segmentation:
+def _join_alike(state: Segmentation, most: int, run: Mapper) -> Segmentation:
     """Join pairs of regions while that lowers the energy, or there are too many."""
     while len(state) > 2:
 

@@ -1,6 +1,5 @@
 """Labels with their textures, and the penalised likelihood by which two of them are compared."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,17 +14,21 @@ from nsgrid.partition._texture import Texture
 #: The prior probability that a pixel by a boundary owes nothing to the pixels across it.
 APART = 0.8
 
-_LENGTH_COST = 0.2
-_SHAPE_COST = 0.3
-_THIN_COST = 0.08
-_ROUGH_LENGTH_COST = 0.5
-_ROUGH_THIN_COST = 0.5
+# Penalties are in units of log-likelihood. Each pair is the value for data that follow the model,
+# set just above what the search gains from noise, and its rise with each unit of unevenness.
+_PER_LENGTH = 0.2, 0.5
+_PER_THIN_LENGTH = 0.08, 0.5
+_FIRST_PER_PIXEL, _PER_PIXEL = (0.0002, 0.002), (0.0003, 0.006)
+# Later splits get more tries, and so must show more.
+_FIRST_SPLIT, _LATER_SPLIT = 17.0, 29.0
+# Added to the penalty on length in a choice between shapes, where a longer one fits more noise.
+_PER_LENGTH_OF_SHAPE = 0.3
+# In pixels: the width below which a region looks like a feature of its neighbour's texture.
 _THIN = 25.0
-_FIRST_SPLIT_COST = 1.6
-_SPLIT_COST = 3.2
-_PIXEL_COST = 0.0005
-_ROUGH_PIXEL_COST = 0.005
 _BLOCK = 16
+
+#: The places of the scores that a change of texture seldom moves much, and of the scale's.
+MINOR_SCORES, SCALE_SCORE = [0, 1, 2, 3, 4, 5, 6, 13], 14
 
 
 @dataclass(frozen=True)
@@ -93,26 +96,31 @@ class Segmentation:
 
     def energy(self, unevenness: float) -> float:
         """The cost, plus penalties on boundaries and regions that grow with the `unevenness`."""
-        excess = unevenness - 1
-        splits = _FIRST_SPLIT_COST + _SPLIT_COST * (len(self) - 2) if len(self) > 1 else 0
-        perimeters = self.lengths.sum(axis=1)
-        thinness = _THIN * perimeters / (2 * self.sizes)
+        if len(self) == 1:
+            return self.cost
+        n, later = self.canvas.count, len(self) - 2
+        shares = self.lengths.sum(axis=1) / 2
+        widths = self.sizes / shares.clip(1e-9)
         return (
             self.cost
-            + (tension(unevenness) - _SHAPE_COST) * perimeters.sum() / 2
-            + (_THIN_COST + _ROUGH_THIN_COST * excess) * (perimeters * thinness**2).sum() / 2
-            + splits * unevenness * math.log(self.canvas.count)
-            + (_PIXEL_COST + _ROUGH_PIXEL_COST * excess) * (self.canvas.count - self.sizes.max())
+            + _rate(_PER_LENGTH, unevenness) * shares.sum()
+            + _rate(_PER_THIN_LENGTH, unevenness) * (shares * (_THIN / widths) ** 2).sum()
+            + (_FIRST_SPLIT + _LATER_SPLIT * later) * unevenness
+            + (_rate(_FIRST_PER_PIXEL, unevenness) + later * _rate(_PER_PIXEL, unevenness)) * n
         )
 
     def shape_energy(self, unevenness: float) -> float:
-        """For a choice among as many regions, where a longer boundary would win by fitting noise."""
-        return self.energy(unevenness) + _SHAPE_COST * self.lengths.sum() / 2
+        """For a choice between segmentations with as many regions."""
+        return self.energy(unevenness) + _PER_LENGTH_OF_SHAPE * self.lengths.sum() / 2
+
+
+def _rate(penalty: tuple[float, float], unevenness: float) -> float:
+    return penalty[0] + penalty[1] * (unevenness - 1)
 
 
 def tension(unevenness: float) -> float:
-    """The penalty on a unit of boundary length."""
-    return _LENGTH_COST + _SHAPE_COST + _ROUGH_LENGTH_COST * (unevenness - 1)
+    """The penalty on a unit of boundary length, in a choice between shapes."""
+    return _rate(_PER_LENGTH, unevenness) + _PER_LENGTH_OF_SHAPE
 
 
 def count_labels(canvas: Canvas, labels: Map, count: int) -> Array:

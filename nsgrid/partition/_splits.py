@@ -1,4 +1,4 @@
-"""Two ways to propose a split of one region: by its texture, and along jumps in its values."""
+"""Three ways to propose a split of one region: by texture, by level, and along jumps."""
 
 import math
 
@@ -10,37 +10,34 @@ from nsgrid.partition._bisect import bisect
 from nsgrid.partition._canvas import Map, block_sums
 from nsgrid.partition._cut import minimum_cut
 from nsgrid.partition._moves import anneal, recut, refit
-from nsgrid.partition._segmentation import APART, Segmentation
+from nsgrid.partition._segmentation import APART, MINOR_SCORES, SCALE_SCORE, Segmentation
+
+# The costs of a unit of length in a first cut. They are low: the result is judged after polishing.
+_TEXTURE_CUT, _LEVEL_CUT, _FOAM_CUT = 0.4, 0.25, 0.4
+_CUT_STEPS = 3
+# In standard deviations of one pixel's score.
+_LEAST_CONTRAST = 0.25
+_MINOR_WEIGHT = 0.6
 
 _BUBBLE = 8
+_MOST_BUBBLES = 500
 _FOAM_SWEEPS = 20
-_MOST_BUBBLES = 600
-_CUT_COST = 0.4
-_CUT_STEPS = 3
-_LEAST_CONTRAST = 0.25
-_FAR_FEATURES = [0, 1, 2, 3, 4, 5, 6, 13]
-_SCALE_FEATURE = 14
-_FAR = 0.6
-_FS = 2.5
-_FL = 0.4
-_FW = 1.0
-_FB = 5.0
 
 
 def split_by_texture(state: Segmentation, label: int, width: float) -> Segmentation | None:
     """Cut where the mean score changes most, starting from its blur over `width` pixels."""
     canvas, scores = state.canvas, state.scores[label]
     sums, counts = block_sums(scores.sums, 2), block_sums(scores.counts, 2)
-    sums[..., _FAR_FEATURES] *= _FAR
+    sums[..., MINOR_SCORES] *= _MINOR_WEIGHT
     seen = counts > 0
     inside = block_sums(state.labels == label, 2 * canvas.cell) > 0
     blurred = canvas.blur(sums, width / 2)
     blurred /= np.sqrt(canvas.blur(counts, width / 2) + 1e-9)[..., None]
     principal = np.linalg.eigh(np.einsum("ni,nj->ij", blurred[seen], blurred[seen]))[1][:, -1]
-    length_cost = _CUT_COST * state.unevenness * 2 * canvas.cell
+    length_cost = _TEXTURE_CUT * state.unevenness * 2 * canvas.cell
 
     cuts = []
-    for height in (np.einsum("rci,i->rc", blurred, principal), blurred[..., _SCALE_FEATURE]):
+    for height in (np.einsum("rci,i->rc", blurred, principal), blurred[..., SCALE_SCORE]):
         chosen = height > _two_means(height[seen])
         if cut := _sharpen(chosen, inside, sums, counts, length_cost):
             cuts.append(cut)
@@ -50,8 +47,21 @@ def split_by_texture(state: Segmentation, label: int, width: float) -> Segmentat
     split = _with_new_region(state, label, canvas.enlarge(chosen.repeat(2, 0).repeat(2, 1)))
     if len(split) == len(state):
         return None
-    again = recut(split, label, len(state), _CUT_COST * state.unevenness)
+    again = recut(split, label, len(state), _TEXTURE_CUT * state.unevenness)
     return again if len(again) == len(split) else split
+
+
+def split_by_level(state: Segmentation, label: int) -> Segmentation | None:
+    """Part bright from dark, which the scores hardly see, then let the textures take over."""
+    canvas, pixels, counts = state.canvas, state.pixels(label), state.scores[label].counts
+    values = canvas.values.reshape(-1, 1 + canvas.n_covariates)[pixels, 0]
+    values = values.clip(*np.quantile(values, [0.01, 0.99]))
+    level = canvas.blur(canvas.cell_sums(pixels, values), 3) / (canvas.blur(counts, 3) + 1e-9)
+    split = _with_new_region(state, label, canvas.enlarge(level > _two_means(level[counts > 0])))
+    for _ in range(2):
+        if len(split) > len(state):
+            split = recut(split, label, len(state), _LEVEL_CUT * state.unevenness)
+    return split if len(split) > len(state) else None
 
 
 def _sharpen(
@@ -89,9 +99,9 @@ def split_along_jumps(
     inside = state.labels == label
     foam = _foam(inside, hint, rng)
     count = int(foam.max()) + 1
-    if count < 2:
+    if count < 3:
         return None
-    foam = anneal(canvas, foam, [texture], range(count), 1, rng, _FOAM_SWEEPS, _FS)
+    foam = anneal(canvas, foam, [texture], range(count), 1, rng, _FOAM_SWEEPS)
 
     # A wall's cost is what its pixels lose by ignoring their neighbours across it.
     pixels = canvas.pixels(inside)
@@ -109,10 +119,10 @@ def split_along_jumps(
     means = scores.sums.reshape(canvas.n_cells, -1)[cells] / scores.counts.ravel()[cells, None]
     sums = np.stack([np.bincount(own, feature, count) for feature in means.T], 1, dtype=float)
     sizes = np.bincount(own, minlength=count).astype(float)
-    sums[:, _FAR_FEATURES] *= _FAR
-    walls = walls + walls.T + _FL * state.unevenness * core.boundary_lengths(foam, count)
+    sums[:, MINOR_SCORES] *= _MINOR_WEIGHT
+    walls = walls + walls.T + _FOAM_CUT * state.unevenness * core.boundary_lengths(foam, count)
     start = None if hint is None else 2 * np.bincount(own, hint.ravel()[pixels], count) > sizes
-    chosen = bisect(walls, sums * _FW, sizes, start, rng)
+    chosen = bisect(walls, sums, sizes, start, rng)
     cut = _with_new_region(state, label, chosen[foam])
     return cut if len(cut) > len(state) else None
 
