@@ -23,7 +23,7 @@ _BYTES_PER_PIXEL = 750
 
 
 class Filled(tuple[Array, Array]):
-    """The pair (mean, std), with a `description` of its model and whether that `converged`."""
+    """The pair (mean, std), with a `description` of its model and whether any fit `converged`."""
 
     description: str
     converged: bool
@@ -109,7 +109,7 @@ def fill(
             problem = _pose(mean, grids, "global", layout, (QuasiMatern(),))
             ensemble = fill_gaps(problem, targets, generator, report)
             mean[targets], std[targets] = ensemble.mean, ensemble.std
-            description, converged = _describe(ensemble, list(grids)), ensemble.converged
+            description, converged = _describe(ensemble, list(grids)), any(ensemble.converged)
     if not converged:
         warnings.warn(
             "None of fill's models converged. Judge the result with nsgrid.cross_validate.",
@@ -122,8 +122,12 @@ def fill(
 def _describe(ensemble: Ensemble, covariates: list[str]) -> str:
     about = f"a regression on {', '.join(covariates)}" if covariates else "a constant mean"
     lines = [f"An average of {len(ensemble.kernels)} kriging models, about {about}:"]
-    for weight, kernel in zip(ensemble.weights, ensemble.kernels, strict=True):
+    for weight, kernel, converged in zip(
+        ensemble.weights, ensemble.kernels, ensemble.converged, strict=True
+    ):
         lines.append(f"  {weight:5.2f} × " + "\n        + ".join(map(_briefly, kernel.terms)))
+        if not converged:
+            lines.append("          (its fit stopped short of the maximum)")
     lines += [
         "On {:,} hidden pixels, these weights and following local edges took the RMSE from "
         "{:.4g} to {:.4g}.".format(ensemble.n_hidden, *ensemble.rmse),

@@ -132,7 +132,9 @@ def test_nothing_to_fill():
 def test_a_failure_to_converge_is_said(monkeypatch):
     monkeypatch.setattr(_candidates, "_MOST_EVALUATIONS", 0)
     with pytest.warns(RuntimeWarning, match="None of fill's models converged"):
-        assert not nsgrid.fill(SMALL.y).converged
+        filled = nsgrid.fill(SMALL.y)
+    assert not filled.converged
+    assert "stopped short" in filled.description
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from nsgrid import Matern, QuasiMatern
 from nsgrid._grid import Grid
 from nsgrid._scenes import SCENES, make_scene
 from nsgrid.linalg import Layout
-from nsgrid.prediction import krige
+from nsgrid.prediction import _variance, krige
 
 
 def dense_kriging(y, design, noise=True, **model):
@@ -188,3 +188,27 @@ def test_simulation_sizes():
         fit.simulate(-1)
     with pytest.raises(MemoryError, match="fewer at a time"):
         fit.simulate(10**12)
+
+
+@pytest.mark.parametrize("name", ["medium", "smooth", "noisy"])
+def test_the_few_fields_of_a_large_grid_are_enough(name, monkeypatch):
+    monkeypatch.setattr(_variance, "_CHEAP_PIXELS", 0)
+    fit, y, design, model = known_scene(name, (36, 44))
+    covariance = dense_kriging(y, design, **model)[1]
+    assert std_error(fit.predict()[1], covariance, np.isnan(y)) < 0.02
+
+
+def test_a_rough_std_is_said(monkeypatch):
+    monkeypatch.setattr(_variance, "_MOST_FIELDS", 8)
+    monkeypatch.setattr(_variance, "_MOST_PIXELS", 0)
+    y = np.random.default_rng(0).normal(size=(40, 40))
+    fit = nsgrid.fit(y, regions=None, shared=QuasiMatern(1, 40, 2, 5))
+    with pytest.warns(RuntimeWarning, match="random error of about"):
+        fit.predict(noise=False)
+
+
+def test_a_mean_that_rounding_spoils_is_said():
+    y = make_scene("mild", (12, 14), gaps="clouds").y
+    layout = Layout(Grid.of(y.shape), ~np.isnan(y))
+    with pytest.warns(RuntimeWarning, match="misses the data"):
+        krige(layout, (Matern(1, 300, 2.5, 0),), y, targets=np.zeros(y.shape, bool))

@@ -31,7 +31,7 @@ class Ensemble:
     std: Array
     kernels: list[Kernel]
     weights: Array
-    converged: bool
+    converged: list[bool]
     n_hidden: int
     #: On the hidden pixels, the RMSE of the plain average and of the learnt one.
     rmse: tuple[float, float]
@@ -87,7 +87,7 @@ def fill_gaps(
         std=problem.scale * factors * np.exp(final.log_scales[0]),
         kernels=[candidate.kernel._times(problem.scale**2) for candidate in candidates],
         weights=weights[:count] + (1 - weights[:count].sum()) / count,
-        converged=any(candidate.converged for candidate in candidates),
+        converged=[candidate.converged for candidate in candidates],
         n_hidden=n_hidden,
         rmse=(problem.scale * _rms(plain), problem.scale * _rms(errors)),
         std_factors=(low, high),
