@@ -138,8 +138,8 @@ def test_labels_may_skip_numbers_and_a_covariate_may_have_gaps(run):
 
 def test_covariates_of_one_name_are_told_apart_and_nodata_0_spares_labels(run):
     np.savez("a.npz", v=X), np.savez("b.npz", v=X**2)
-    line = "fit y.npy --covariate a.npz --covariate b.npz --regions r.npy --nodata 0 --no-shared --json"
-    facts = strict_json(run(line, y=np.nan_to_num(Y), r=SCENE.regions).out)
+    line = "fit y.npy --covariate a.npz --covariate b.npz --regions r.npy --no-shared --json"
+    facts = strict_json(run(f"{line} --nodata 0", y=np.nan_to_num(Y), r=SCENE.regions).out)
     assert {"mean[0].a.npz", "mean[0].b.npz"} <= set(facts["parameters"])
     assert (facts["n_regions"], facts["n_observed"]) == (3, SCENE.observed.sum())
 

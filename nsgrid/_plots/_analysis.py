@@ -120,7 +120,7 @@ def _draw_regions(axes: Any, view: _View) -> None:
 
 def _legend(axes: Any, view: _View) -> None:
     if len(view.colours) <= _MOST_IN_LEGEND and axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=7.5, frameon=False, loc="best")
+        axes.legend(fontsize=7.5, edgecolor="none", framealpha=0.85, loc="best")
 
 
 def _draw_regression(axes: Any, view: _View, name: str, shown_name: str) -> None:
@@ -195,7 +195,7 @@ def _draw_covariances(left: Any, right: Any, view: _View) -> None:
             points = distances[shown], each.empirical[k, shown]
             left.plot(*points, _MARKERS[axis], color=colour, ms=3.5, alpha=0.8)
             left.plot(distances[shown], each.fitted[k, shown], line, color=colour)
-            drawn.append(each.fitted[k, shown])
+            drawn += [each.fitted[k, shown], points[1][points[1] > 0]]
         shared = curves[axis][0]
         if fit.local and shared[0] > 0 and any(curve[0] > 0 for curve in curves[axis][1:]):
             lags = choose_lags(longest[axis])
@@ -207,7 +207,7 @@ def _draw_covariances(left: Any, right: Any, view: _View) -> None:
         left.set(xscale="log", yscale="log", ylim=(values.min() / 3, values.max() * 3))
     else:
         left.set(xlim=(0, None), ylim=(0, None))
-    distance = with_units("Distance", distance_units(view.grid, 1))
+    distance = with_units("Distance", distance_units(view.grid, 1).removesuffix("_east"))
     if len(found) == 2:
         distance += "\nsolid along {1:.12}, dashed along {0:.12}".format(*view.grid.axis_names)
     label(left, "Variograms: empirical (points) and fitted", distance, "Semivariance")
