@@ -11,6 +11,7 @@ from .._memory import check_memory
 # The stored values, their float64 copy, and a few masks.
 READ_BYTES_PER_PIXEL = 24
 _MOST_LISTED = 24
+_SHRINK = "Crop it, resample it to larger pixels, or see --tile of nsgrid fit and fill."
 
 
 class FileError(ValueError):
@@ -38,9 +39,7 @@ class Request:
     def warn(self, message: str) -> None:
         warnings.warn(f"{self.path}: {message}", stacklevel=2)
 
-    def check_size(
-        self, rows: int, columns: int, remedy: str = "Crop it or resample it to larger pixels."
-    ) -> None:
+    def check_size(self, rows: int, columns: int, remedy: str = _SHRINK) -> None:
         """Refuse an empty image, or one too large for the work that it is read for."""
         if rows <= 0 or columns <= 0:
             raise self.error(f"the image is empty ({rows} x {columns} pixels).")
