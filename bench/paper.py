@@ -140,7 +140,7 @@ def probes(options):
 
     exact = traces(np.eye(layout.n_observed, dtype=np.int8)).sum(axis=0)
     rows = []
-    for count in (1, 2, 4, 8, 16, 64, 256):
+    for count in (1, 2, 4, 8, 16, 64):
         independent, dependent = (
             [
                 np.abs(traces(draw(layout, count, rng)).mean(axis=0) - exact).mean() / 2
@@ -157,7 +157,7 @@ def slope(options):
     """50×100, regions from the paper's merge, N = 5: the mean estimate of a slope of 1."""
     solvers = {"Default": {}, "Appendix E": {"solver": "paper", "preconditioner": "g2"}}
     results = collections.defaultdict(list)
-    for name, seed, scene in replicated((50, 100), options.replicates or 20):
+    for name, seed, scene in replicated((50, 100), options.replicates or 10):
         field = nsgrid.Covariance(scene.y.shape, shared=nsgrid.QuasiMatern(1, 3, 0.5, 0.05))
         x = field.sample(rng=np.random.default_rng([seed, 4 + SCENES.index(name)]))
         y, common = scene.y + x, {"covariates": {"x": x}, "rng": seed, "threads": 1}
@@ -177,7 +177,7 @@ def main(arguments=None):
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--replicates", type=int, help="by default 10, 10, 100 and 20")
+    parser.add_argument("--replicates", type=int, help="by default 10, or 100 for `probes`")
     parser.add_argument(
         "--rows",
         nargs="+",

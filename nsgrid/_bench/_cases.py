@@ -182,7 +182,7 @@ def _fit_job(case: Case, scene: Scene) -> Job:
         }
         if case.work == "fit-auto":
             facts["n_regions"] = int(fit.regions.max()) + 1
-            facts["rand_index"] = nsgrid.rand_index(fit.regions, scene.regions)  # type: ignore[attr-defined]
+            facts["rand_index"] = nsgrid.rand_index(fit.regions, scene.regions)
         return facts
 
     return lambda: lambda: nsgrid.fit(y, regions=regions, threads=case.threads), inspect
