@@ -212,3 +212,16 @@ def test_a_mean_that_rounding_spoils_is_said():
     layout = Layout(Grid.of(y.shape), ~np.isnan(y))
     with pytest.warns(RuntimeWarning, match="misses the data"):
         krige(layout, (Matern(1, 300, 2.5, 0),), y, targets=np.zeros(y.shape, bool))
+
+
+def test_a_covariate_that_is_constant_in_one_region():
+    scene = make_scene("medium", (18, 22), gaps="clouds")
+    model = {"shared": scene.shared, "local": scene.local, "regions": scene.regions}
+    covariate = np.random.default_rng(0).normal(size=scene.y.shape)
+    covariate[scene.regions == 2] = 3
+    mean, std = nsgrid.fit(scene.y, covariates=covariate, **model).predict()
+    inside = np.eye(3)[scene.regions.ravel()]
+    design = np.hstack([inside, inside[:, :2] * covariate.reshape(-1, 1)])
+    exact, covariance = dense_kriging(scene.y, design, **model)
+    assert np.abs(mean - exact).max() < 1e-5
+    assert std_error(std, covariance, ~scene.observed) < 0.02

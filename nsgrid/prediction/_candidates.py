@@ -10,9 +10,9 @@ import scipy.ndimage
 from nsgrid._checks import Array
 from nsgrid._progress import Report, part_of
 from nsgrid.estimation import Problem
-from nsgrid.estimation._estimate import Estimation
 from nsgrid.estimation._objectives import VecchiaObjective, fit_mean, sample_stencils
 from nsgrid.estimation._scoring import maximise
+from nsgrid.estimation._search import Estimation
 from nsgrid.estimation._starts import resume
 from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, add_terms
 from nsgrid.linalg import ConvergenceError, Layout, System

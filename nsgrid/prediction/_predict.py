@@ -20,7 +20,7 @@ _DATA_TOLERANCE = 1e-8
 _DESIGN_TOLERANCE = 1e-5
 # A prediction that misses the data by this share of their size has lost too much to rounding.
 _LARGEST_MISFIT = 1e-4
-_BYTES_PER_PIXEL = 650
+_BYTES_PER_PIXEL = {"predict": 750, "denoise": 900, "simulate": 550}
 
 
 def krige(
@@ -51,7 +51,7 @@ def predict(
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
     check_memory(
-        _BYTES_PER_PIXEL * layout.grid.size,
+        _BYTES_PER_PIXEL["predict" if noise else "denoise"] * layout.grid.size,
         f"Predicting a {shape[0]}×{shape[1]} grid",
         "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
     )
@@ -85,7 +85,7 @@ def simulate(
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
     check_memory(
-        (8 * count + _BYTES_PER_PIXEL // 2) * layout.grid.size,
+        (8 * count + _BYTES_PER_PIXEL["simulate"]) * layout.grid.size,
         f"Simulating {count:,} grids of {shape[0]}×{shape[1]}",
         "Draw fewer at a time.",
     )

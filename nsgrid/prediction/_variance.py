@@ -21,9 +21,9 @@ from nsgrid.prediction._local import LocalKriging
 _GOAL = 0.012
 _CHEAP_GOAL, _CHEAP_FIELDS, _CHEAP_PIXELS = 0.004, 400, 2**20
 _POOR = 0.05
-# Limits on the fields: in all, and in memory at once. Both counts may exceed their pixels.
+# Fields stop when they have reached both of these, and are held in memory a batch at a time.
 _MOST_FIELDS, _MOST_PIXELS = 128, 2**24
-_BATCH_FIELDS, _BATCH_PIXELS = 8, 2**21
+_BATCH_PIXELS = 2**21
 # Errors in a sample or a solve change the excess by this share of itself, so they can be large.
 _TOLERANCE = 0.03
 
@@ -40,7 +40,7 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
     wanted = core.LANES
     while simulation.count < wanted:
         report("Estimating the uncertainty", simulation.count / wanted)
-        count = min(wanted - simulation.count, max(_BATCH_FIELDS, _BATCH_PIXELS // size))
+        count = min(wanted - simulation.count, max(_BATCH_PIXELS // size, 1))
         simulation.add(core.LANES * math.ceil(count / core.LANES))
         variances, spreads = simulation.estimate()
         spread = math.sqrt(np.mean(spreads**2))
