@@ -84,7 +84,7 @@ def test_kriging_agrees_with_gstools(model):
     fit = nsgrid.fit(y, regions=None, shared=kernel, mean="zero", spacing=spacing)
     mean, std = fit.predict()
     np.testing.assert_allclose(mean[~observed], expected, rtol=0, atol=1e-5)
-    assert np.sqrt(np.mean((std[~observed] / np.sqrt(variance) - 1) ** 2)) < 0.01
+    np.testing.assert_allclose(std[~observed], np.sqrt(variance), rtol=0.02)
     np.testing.assert_allclose(to_gstools(fit.shared).vario_spatial(pos), model.vario_spatial(pos))
 
 

@@ -172,6 +172,16 @@ def test_find_regions():
     xr.testing.assert_identical(nsgrid.fit(y, regions=found, shared=None).regions, found.labels)
 
 
+def test_fill_and_cross_validate(y, x):
+    filled = nsgrid.fill(y.T, covariates=x[::-1])
+    expected = nsgrid.fill(y.values, covariates=x.values, spacing=SPACING)
+    for grid, values in zip(filled, expected, strict=True):
+        assert_labelled_like(grid, y.T)
+        np.testing.assert_array_equal(grid.T, values)
+    scores = nsgrid.cross_validate(y, covariates=x[::-1], folds=1)
+    assert scores == nsgrid.cross_validate(y.values, covariates=x.values, spacing=SPACING, folds=1)
+
+
 def test_masks_and_undecoded_no_data_values_are_gaps(y, tmp_path):
     y = y.astype(np.float32)
     expected = nsgrid.fit(y, **HELD).log_likelihood
