@@ -4,11 +4,11 @@ import contextlib
 import dataclasses
 import platform
 from collections.abc import Iterable, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyfftw
 import scipy
 
 from nsgrid._bench._cases import Case, Measurement
@@ -32,7 +32,7 @@ def describe_machine() -> str:
                 processor = line.partition(":")[2].strip()
     return (
         f"{processor}, {platform.system()}, Python {platform.python_version()}, "
-        f"NumPy {np.__version__}, SciPy {scipy.__version__}, pyFFTW {pyfftw.__version__}"
+        f"NumPy {np.__version__}, SciPy {scipy.__version__}, pyFFTW {metadata.version('pyFFTW')}"
     )
 
 
