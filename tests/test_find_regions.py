@@ -6,6 +6,7 @@ import pytest
 import nsgrid
 from nsgrid import Covariance, QuasiMatern, find_regions, rand_index
 from nsgrid._scenes import make_scene
+from nsgrid.partition._splits import _foam
 
 
 def noise(*shape, seed=0):
@@ -92,6 +93,11 @@ def test_thin_images(shape):
 def test_tiny_images_are_one_region(shape, method):
     found = find_regions(noise(*shape), method=method, candidates=1)
     np.testing.assert_array_equal(found.labels, np.zeros(shape))
+
+
+def test_foam_of_a_long_row_stays_small():
+    foam = _foam(np.ones((1, 50_000), bool), None, np.random.default_rng(0))
+    assert 100 < foam.max() < 1000
 
 
 def test_constant_patch_is_a_region():

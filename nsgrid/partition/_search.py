@@ -96,7 +96,7 @@ def _best_split(
 
     def finish(cut: Segmentation | None, stream: np.random.Generator) -> Segmentation | None:
         cut = cut and polish(cut, [label, new], math.sqrt(unevenness), stream, _QUICK)
-        return cut if cut and len(cut) > new else None
+        return cut.measured() if cut and len(cut) > new else None
 
     def by_texture(width: float, stream: np.random.Generator) -> Segmentation | None:
         return finish(split_by_texture(state, label, width), stream)
@@ -136,7 +136,7 @@ def _settle(state: Segmentation, rng: np.random.Generator, run: Mapper) -> Segme
 
     def attempt(afresh: bool, stream: np.random.Generator) -> Segmentation:
         start = reassign(state, range(len(state)), max(3, state.canvas.cell)) if afresh else state
-        return polish(start, range(len(start)), unevenness, stream, _QUICK, _SLOW)
+        return polish(start, range(len(start)), unevenness, stream, _QUICK, _SLOW).measured()
 
     return _best(run(attempt, (False, True), _streams(rng, 2)))
 

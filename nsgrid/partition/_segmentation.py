@@ -20,7 +20,10 @@ _PER_LENGTH = 0.2, 0.5
 _PER_THIN_LENGTH = 0.08, 0.5
 _FIRST_PER_PIXEL, _PER_PIXEL = (0.0002, 0.002), (0.0003, 0.006)
 # Later splits get more tries, and so must show more.
-_FIRST_SPLIT, _LATER_SPLIT = 17.0, 29.0
+_FIRST_SPLIT, _LATER_SPLIT = 15.0, 29.0
+# The first split must show this much more, unless its sides differ in variance. Real contrasts
+# nearly always do, while those found in noise spread over all of a texture's parameters.
+_SAME_VARIANCE = 13.0
 # Added to the penalty on length in a choice between shapes, where a longer one fits more noise.
 _PER_LENGTH_OF_SHAPE = 0.3
 # In pixels: the width below which a region looks like a feature of its neighbour's texture.
@@ -94,6 +97,11 @@ class Segmentation:
             expected += scores.counts.sum()
         return max(observed / expected, 1.0)
 
+    def measured(self) -> "Segmentation":
+        """Itself, with the slow parts of its energy worked out now, on the calling thread."""
+        _ = self.cost, self.unevenness
+        return self
+
     def energy(self, unevenness: float) -> float:
         """The cost, plus penalties on boundaries and regions that grow with the `unevenness`."""
         if len(self) == 1:
@@ -105,9 +113,15 @@ class Segmentation:
             self.cost
             + _rate(_PER_LENGTH, unevenness) * shares.sum()
             + _rate(_PER_THIN_LENGTH, unevenness) * (shares * (_THIN / widths) ** 2).sum()
+            + (0 if later else max(_SAME_VARIANCE - self._variance_evidence(), 0))
             + (_FIRST_SPLIT + _LATER_SPLIT * later) * unevenness
             + (_rate(_FIRST_PER_PIXEL, unevenness) + later * _rate(_PER_PIXEL, unevenness)) * n
         )
+
+    def _variance_evidence(self) -> float:
+        """The gain in log-likelihood that two regions owe to their prediction variances."""
+        first, second = (texture.variance for texture in self.textures)
+        return float(np.log(first / second) ** 2 / 4 / (1 / self.sizes).sum())
 
     def shape_energy(self, unevenness: float) -> float:
         """For a choice between segmentations with as many regions."""

@@ -147,6 +147,8 @@ def _two_means(values: Array) -> float:
 def _foam(inside: Mask, hint: Mask | None, rng: np.random.Generator) -> Map:
     """Bubbles laid like bricks, numbered from 0, with -1 outside."""
     side = max(_BUBBLE, math.isqrt(np.count_nonzero(inside) // _MOST_BUBBLES))
+    while np.count_nonzero(block_sums(inside, side)) > 1.5 * _MOST_BUBBLES:  # A thin region.
+        side *= 2
     rows, columns = np.nonzero(inside)
     course = (rows + rng.integers(side)) // side
     brick = (columns + rng.integers(side) + course % 2 * (side // 2)) // side

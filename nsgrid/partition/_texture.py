@@ -10,7 +10,7 @@ from nsgrid.partition._canvas import OWN_BIT, Canvas, Map, Pixels
 
 _SIZE = OWN_BIT + 1
 # A texture is fitted to a sample of about this many pixels at most.
-_SAMPLE = 30_000
+_SAMPLE = 50_000
 # The weight of the previous scatter in a step, in pixels: it keeps small regions definite.
 _INERTIA = 5
 _LEAST_PATCH_DOF = 2.0
@@ -34,6 +34,11 @@ class Texture:
     patch_dof: float = 50.0
     spread: float = 1.0
     dof: float = 200.0
+
+    @property
+    def variance(self) -> float:
+        """Of a pixel about its prediction from a whole, typical patch."""
+        return self.spread * self.dof / (self.dof - 2) / np.linalg.inv(self.scatter)[-1, -1]
 
 
 def first_guess(canvas: Canvas) -> Texture:
@@ -61,12 +66,14 @@ def fit_texture(canvas: Canvas, labels: Map, label: int, start: Texture, steps: 
 
 
 def _sample(pixels: Pixels) -> Pixels:
-    """Evenly spread runs of pixels, which are quicker to read than lone ones."""
+    """Runs of 8 pixels, which are quicker to read than lone ones, chosen by a hash of their place.
+
+    Similar regions thus get similar samples, and the sampling error cancels when they are compared.
+    """
     if len(pixels) <= _SAMPLE:
         return pixels
-    run = 8
-    starts = np.linspace(0, len(pixels) - run, _SAMPLE // run).astype(int)
-    return pixels[(starts[:, None] + np.arange(run)).ravel()]
+    hashes = (pixels >> 3).astype(np.uint32) * np.uint32(0x9E3779B9)
+    return pixels[hashes < (_SAMPLE << 32) // len(pixels)]
 
 
 def _update_slopes(texture: Texture, errors: Array, levels: Array) -> Texture:
