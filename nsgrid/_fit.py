@@ -186,11 +186,10 @@ def fit(
 
     problem.release_memory()
     layout.release_memory()
-    if not result.converged:
+    if result.shortfall:
+        remedy = 'solver="scoring"' if solver == "paper" else "more probes, or a simpler model"
         warnings.warn(
-            f"{result.notes[0]} Try start= this fit, more probes, or a simpler model.",
-            RuntimeWarning,
-            stacklevel=2,
+            f"{result.shortfall} Try start= this fit, with {remedy}.", RuntimeWarning, stacklevel=2
         )
     return Fit(problem, result, frame)
 

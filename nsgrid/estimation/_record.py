@@ -12,6 +12,8 @@ from nsgrid.estimation._search import Estimation
 from nsgrid.estimation._uncertainty import Parameter, describe, remarks, vector_covariance
 from nsgrid.linalg import Model
 
+_SHORTFALL = "The solver"
+_NOTABLE_GAIN = 2.5
 _ALIASED = Parameter(0.0, math.inf, (-math.inf, math.inf), "unidentified")
 
 
@@ -31,6 +33,11 @@ class Estimate:
     #: Of the exact score.
     evaluations: int
     notes: tuple[str, ...]
+
+    @property
+    def shortfall(self) -> str | None:
+        """The note that the solver ended well below the maximum, if it did."""
+        return next((note for note in self.notes if note.startswith(_SHORTFALL)), None)
 
 
 def summarise(
@@ -59,11 +66,11 @@ def summarise(
     errors = np.sqrt(np.diag(covariance))
     user_errors = errors * np.where(space.named("nugget"), problem.scale**2, 1)
     notes = remarks(space, at, covariance, model)
-    if not found.converged or found.remaining_gain > 1:
+    if not found.converged or found.remaining_gain > _NOTABLE_GAIN:
         verb = "stopped by its own rule" if found.converged else "did not converge: it stopped"
         notes.insert(
             0,
-            f"The solver {verb} after {found.evaluations} evaluations, with about "
+            f"{_SHORTFALL} {verb} after {found.evaluations} evaluations, with about "
             f"{found.remaining_gain:.2g} still to gain in log-likelihood.",
         )
     return Estimate(
