@@ -44,7 +44,7 @@ def test_a_dataarray_brings_its_coordinates(client):
     xarray = pytest.importorskip("xarray")
     coords = {"y": -2.0 * np.arange(14), "x": 3.0 * np.arange(18)}
     stack = xarray.DataArray(STACK[:2], coords, dims=("time", "y", "x"))
-    fits = fit_stack(stack.chunk(time=1), client=client, **QUICK)
+    fits = fit_stack(stack.transpose("y", "x", "time").chunk(time=1), client=client, **QUICK)
     assert_same(fits, [nsgrid.fit(layer, **QUICK) for layer in stack])
     assert fits[0].residuals.dims == ("y", "x")
 

@@ -182,6 +182,10 @@ def stored(kind, folder):
     if kind in (".tif", ".nc", ".npy"):
         write(folder / f"y{kind}", Y, like=Grid(Y, (-2, 3), (100, 0)))
         return folder / f"y{kind}"
+    if kind == "layer":
+        layers = xarray.concat([-image, image.fillna(99)], "time")
+        layers.assign_attrs(valid_max=50.0).to_netcdf(folder / "y.nc")
+        return f"{folder}/y.nc:t:2"
     if kind == "group":
         image.to_dataset().assign(u=-image).to_zarr(folder / "y.zarr", consolidated=False)
         return f"{folder}/y.zarr:t"
@@ -193,7 +197,7 @@ def stored(kind, folder):
 
 
 @pytest.mark.parametrize(
-    "kind", [".tif", ".nc", ".npy", "group", "zarr", "dask", "marked", "transposed"]
+    "kind", [".tif", ".nc", ".npy", "layer", "group", "zarr", "dask", "marked", "transposed"]
 )
 def test_every_kind_of_source_gives_the_same_bits(client, tmp_path, from_memory, kind):
     spacing = (-2, 3) if kind in (".npy", "zarr", "dask") else None

@@ -40,9 +40,11 @@ def run_source(
         for path in files:
             check_writable(path, tiling.paths)
 
-    with connect(options, len(tiling.windows)) as (client, _):
+    with connect(options, len(tiling.windows)) as (client, threads):
         running = {"client": client, "progress": progress(options)}
-        fit = fit_tiling(tiling, grid, **model, rng=options.seed, renumber=True, **running)
+        fit = fit_tiling(
+            tiling, grid, **model, rng=options.seed, threads=threads, renumber=True, **running
+        )
         if output and filling:
             fit.fill(output, halo=options.halo, **running)
 
@@ -52,7 +54,7 @@ def run_source(
         "spacing": grid.spacing,
         "log": options.log,
         "tile": options.tile,
-        "n_observed": fit._without_pixels._problem.layout.n_observed,
+        "n_observed": fit._n_observed,
     }
     report = Report(str(fit.summary()), facts | describe_estimates(fit), files, fit.converged)
     if not filling:
@@ -70,9 +72,11 @@ def _open(source: str, options: argparse.Namespace) -> Tiling:
             stacklevel=2,
         )
     covariates: dict[str, Raster] = {}
-    for each in options.covariate:
-        raster = open_raster(each, each, options.nodata)
-        name = name_of(raster.header)
+    rasters = [open_raster(each, each, options.nodata) for each in options.covariate]
+    names = [name_of(raster.header) for raster in rasters]
+    for each, raster, name in zip(options.covariate, rasters, names, strict=True):
+        if names.count(name) > 1:
+            name = each
         while name in covariates or name == "intercept":
             name += "'"
         covariates[name] = raster

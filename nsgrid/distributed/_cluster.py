@@ -18,6 +18,14 @@ Client: TypeAlias = Any
 _LOOPBACK = "127.0.0.1"
 # Dask puts these in this process's environment for its workers to inherit, and leaves them there.
 _WORKER_SETTINGS = "distributed.nanny.pre-spawn-environ"
+_LOCAL_CONFIGURATION = {
+    # Dask's own value hands each freed array back to the system, to be faulted in again.
+    f"{_WORKER_SETTINGS}.MALLOC_TRIM_THRESHOLD_": None,
+    # These feed only the dashboard and the logs, and cost a few percent of a core in each process.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 _LEAST_IN_FLIGHT = 4
 # Workers may join or leave during a run.
 _RECOUNT_SECONDS = 1.0
@@ -29,8 +37,7 @@ def local_client(workers: int, memory_limit: Any = "auto") -> Iterator[Client]:
     distributed, dask = require("distributed", "distributed"), require("dask", "distributed")
     before = {name: os.environ.get(name) for name in dask.config.get(_WORKER_SETTINGS)}
     try:
-        # Dask's setting hands each freed array back to the system, to be faulted in again.
-        with dask.config.set({f"{_WORKER_SETTINGS}.MALLOC_TRIM_THRESHOLD_": None}):
+        with dask.config.set(_LOCAL_CONFIGURATION):
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

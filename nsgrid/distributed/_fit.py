@@ -40,6 +40,7 @@ def fit_tiled(
     probes: int = 4,
     start: Fit | TiledFit | None = None,
     rng: Seed = 0,
+    threads: int | None = None,
     client: Client = None,
     progress: Progress = None,
 ) -> TiledFit:
@@ -66,6 +67,8 @@ def fit_tiled(
     embedding : float or (int, int)
         The torus on which a `QuasiMatern` is periodic, as a multiple of two tiles (or of the
         raster, if that is smaller) or a shape.
+    threads : int
+        For each tile, here and in filling. By default a task's share of the cores.
     client : distributed.Client
         By default the active one, else a local cluster for this call.
 
@@ -84,6 +87,7 @@ def fit_tiled(
         probes=probes,
         start=start,
         rng=rng,
+        threads=threads,
         client=client,
         progress=progress,
     )
@@ -126,6 +130,7 @@ def fit_tiling(
     local: Kernel | Sequence[Kernel],
     mean: str,
     rng: Seed,
+    threads: int | None,
     client: Client,
     progress: Progress,
     probes: int = 4,
@@ -134,6 +139,7 @@ def fit_tiling(
 ) -> TiledFit:
     """With `renumber`, labels that skip numbers get a warning and not an error."""
     probes, seed = as_count(probes, "probes"), int(np.random.default_rng(rng).integers(2**53))
+    threads = None if threads is None else as_count(threads, "threads")
     check_choice(mean, "mean", MEANS)
     if start is not None and not isinstance(start, Fit | TiledFit):
         raise TypeError(f"start is a {type(start).__name__}, but must be an earlier fit.")
@@ -147,7 +153,7 @@ def fit_tiling(
         mean = "global"
 
     windows = tiling.windows
-    with connected(client, len(windows)) as (client, threads), reporting(progress) as report:
+    with connected(client, len(windows)) as (client, share), reporting(progress) as report:
         check_workers_memory(client, BYTES_PER_PIXEL * grid.size, "Use smaller tiles.")
         name, counts = str(tiling.y.header.path or "y"), []
         for count in results(client, (tiling.task(count_tile, [each], name) for each in windows)):
@@ -181,7 +187,7 @@ def fit_tiling(
             pattern=estimation.space.pattern,
             probes=probes,
             seed=seed,
-            threads=threads,
+            threads=threads or share,
         )
         earlier = None if start is None else problem.standardise((start.shared, *start.local))
         estimate = estimate_tiled(
@@ -194,7 +200,7 @@ def fit_tiling(
             RuntimeWarning,
             stacklevel=3,
         )
-    return TiledFit(tiling, plan, problem, estimate)
+    return TiledFit(tiling, plan, problem, estimate, threads)
 
 
 def _checked_labels(labels: list[int], renumber: bool) -> list[int]:

@@ -205,22 +205,29 @@ def _open_variable(request: Request, kind: str) -> Raster:
             node = zarr.open(str(request.path), mode="r")
         if isinstance(node, zarr.Array):
             return _open_array(request, node)
-    options = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    engine = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    decoding = {"decode_coords": "all", "decode_times": False, "decode_timedelta": False}
     xarray = require("xarray", "io")
     with request.reading(kind):
-        dataset = xarray.open_dataset(
-            request.path, decode_coords="all", decode_times=False, decode_timedelta=False, **options
+        dataset, stored = (
+            xarray.open_dataset(request.path, **engine, **decoding, mask_and_scale=unpacked)
+            for unpacked in (True, False)
         )
     images = [str(key) for key, each in dataset.data_vars.items() if each.ndim > 1]
     if not images:
         raise request.error("it holds no images.")
     name, _, layer = (request.name or "").partition(":")
-    image = dataset[images[request.choose(name or None, images, "image")]]
+    key = images[request.choose(name or None, images, "image")]
+    # xarray's own decoding passes over a valid range, which `nsgrid.io.read` applies.
+    decode = functools.partial(unpack, request, attributes=dict(stored[key].attrs))
+    dims = stored[key].dims
+    blocks = stored[key].chunk(dict.fromkeys(dims, 1) | dict.fromkeys(dims[-2:], _CHUNK))
+    image = dataset[key].copy(data=blocks.data.map_blocks(decode, dtype=float))
     if layer:
         if not (image.ndim == 3 and layer.isdecimal() and 1 <= int(layer) <= len(image)):
             raise request.error(f"{name} has shape {image.shape}, and no layer {layer}.")
         image = image[int(layer) - 1]
-    return _open_labelled(request, image.chunk(_CHUNK))
+    return _open_labelled(replace(request, nodata=None), image)
 
 
 def _open_tiff(request: Request) -> Raster:

@@ -24,10 +24,14 @@ class TiledFit:
     What it has in common with `nsgrid.Fit` means the same, for the tiles' summed likelihood.
     """
 
-    def __init__(self, tiling: Tiling, plan: Plan, problem: Problem, estimate: Estimate) -> None:
+    def __init__(
+        self, tiling: Tiling, plan: Plan, problem: Problem, estimate: Estimate, threads: int | None
+    ) -> None:
         self._tiling = tiling
         self._plan = plan
         self._estimate = estimate
+        self._threads = threads
+        self._n_observed = problem.layout.n_observed
         self._without_pixels = Fit(problem, estimate)
 
     def __repr__(self) -> str:
@@ -138,10 +142,10 @@ class TiledFit:
         if halo is None:
             halo = default_halo(estimate.model, self._plan.grid.spacing, tiling.side)
         halo, windows = as_count(halo, "halo", least=0), tiling.windows
-        with connected(client, len(windows)) as (client, threads), reporting(progress) as report:
+        with connected(client, len(windows)) as (client, share), reporting(progress) as report:
             largest = max(math.prod(shape_of(tiling.widened(window, halo))) for window in windows)
             check_workers_memory(client, BYTES_PER_PIXEL * largest, "Use a smaller halo.")
-            plan = dataclasses.replace(self._plan, threads=threads)
+            plan = dataclasses.replace(self._plan, threads=self._threads or share)
             filler = Filler(plan, estimate.model, estimate.coefficients, noise, tiling.log)
             for done, (window, grids) in enumerate(filled_tiles(client, tiling, filler, halo), 1):
                 mean(window, grids[0])

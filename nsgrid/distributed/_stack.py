@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from nsgrid._checks import count_threads
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
-from nsgrid._labelled import Frame, unlabel
+from nsgrid._labelled import Frame, _axis, unlabel
 from nsgrid._optional import require
 from nsgrid._progress import Progress, reporting
 from nsgrid._result import Fit
@@ -89,11 +90,12 @@ def _map_layers(
     progress: Progress,
 ) -> list[Any]:
     inspect.signature(function).bind(None, **options)
-    layers = _split(stack)
+    own_threads = count_threads(options.get("threads"))
+    layers = _layers_of(stack)
     kept = None if checkpoint is None else Checkpoints(Path(checkpoint))
     found: list[Any] = [None] * len(layers)
-    said: list[list[Warning]] = [[] for _ in layers]
-    if not layers:
+    said: list[list[Warning]] = [[] for _ in found]
+    if not found:
         return found
 
     with connected(client, len(layers)) as (client, threads), reporting(progress) as report:
@@ -121,6 +123,10 @@ def _map_layers(
                     report(f"{done} of {len(layers)} layers", done / len(layers))
             known = frozenset()
 
+    for each in found:
+        if isinstance(each, Fit):  # Its further work is done here, not on a worker's share.
+            each._problem.layout.threads = own_threads
+
     # Not before now, lest a filter that turns warnings into errors should stop the other layers.
     for number, messages in enumerate(said):
         for each in messages:
@@ -128,7 +134,8 @@ def _map_layers(
     return found
 
 
-def _split(stack: Any) -> list[Any]:
+def _layers_of(stack: Any) -> Any:
+    """A sequence. That of an array reads no layer before it is asked for."""
     if isinstance(stack, str | os.PathLike):
         return list_images(os.fsdecode(stack))
     if not hasattr(stack, "shape"):
@@ -141,8 +148,9 @@ def _split(stack: Any) -> list[Any]:
             "For one large image, use fit_tiled."
         )
     if type(stack).__module__.startswith("zarr"):
-        stack = require("dask.array", "distributed").from_zarr(stack)
-    return [stack[i] for i in range(stack.shape[0])]
+        return require("dask.array", "distributed").from_zarr(stack)
+    others = [dim for dim in getattr(stack, "dims", ()) if _axis(stack, dim) is None]
+    return stack.transpose(*others, ...) if len(others) == 1 else stack
 
 
 def _run_layer(
