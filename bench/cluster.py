@@ -161,7 +161,7 @@ def ranges(options):
     tile, rows = side // 4, []
     observed = observed_pixels((side, side), "clouds", 0)
     with local_client(2) as client:
-        for per_tile in (64, 16, 4):
+        for per_tile in (16, 4):
             kernel = nsgrid.QuasiMatern(1, tile / per_tile, 0.8, 0.01)
             truth = nsgrid.Covariance((side, side), shared=kernel).sample(rng=per_tile)
             whole, tiled, error, seam, *_ = compare(

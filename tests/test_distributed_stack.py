@@ -131,6 +131,7 @@ def test_fills_equal_the_serial_ones_and_resume(client, tmp_path, labelled):
     for _ in range(2):
         (filled,) = fill_stack(stack, client=client, checkpoint=tmp_path)
         assert_array_equal(filled, expected)
+        assert not labelled or all(map(type(expected.std).identical, filled, expected))
         assert type(filled.std) is type(expected.std)
         assert vars(filled) == vars(expected)
 

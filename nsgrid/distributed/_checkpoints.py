@@ -65,8 +65,7 @@ class Checkpoints:
         if isinstance(result, Fit):
             result.save(self._folder / f"{key}{_FIT}")
             return
-        facts, labelled = json.dumps(vars(result)), hasattr(result.mean, "dims")
-        arrays = {"mean": result.mean, "std": result.std, "facts": facts, "labelled": labelled}
+        arrays = {"mean": result.mean, "std": result.std, "facts": json.dumps(vars(result))}
         with replacing(self._folder / f"{key}{_FILL}") as scratch:
             write_archive(scratch, {name: np.asarray(each) for name, each in arrays.items()})
 
@@ -76,7 +75,7 @@ class Checkpoints:
             if key.startswith("fit"):
                 return load(self._folder / f"{key}{_FIT}")
             with np.load(self._folder / f"{key}{_FILL}", allow_pickle=False) as saved:
-                label = (frame if saved["labelled"] else Frame()).label
-                mean, std = label(saved["mean"]), label(saved["std"], "differences", "std")
+                mean, std = (saved[k].T if frame.transposed else saved[k] for k in ("mean", "std"))
+                mean, std = frame.label(mean), frame.label(std, "differences", "std")
                 return Filled(mean, std, **json.loads(str(saved["facts"])))
         return None

@@ -38,15 +38,7 @@ def local_client(workers: int, memory_limit: Any = "auto") -> Iterator[Client]:
     before = {name: os.environ.get(name) for name in dask.config.get(_WORKER_SETTINGS)}
     try:
         with dask.config.set(_LOCAL_CONFIGURATION):
-            cluster = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=memory_limit,
-                host=_LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                silence_logs=logging.CRITICAL,
-            )
+            cluster = _start(distributed, workers, memory_limit)
         with cluster, distributed.Client(cluster, set_as_default=False) as client:
             yield client
     finally:
@@ -55,6 +47,24 @@ def local_client(workers: int, memory_limit: Any = "auto") -> Iterator[Client]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+def _start(distributed: Any, workers: int, memory_limit: Any) -> Any:
+    try:
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory_limit,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise RuntimeError(
+            "The local cluster's workers did not start. They import the script that starts them, "
+            'so its work must be under `if __name__ == "__main__":`.'
+        ) from error
 
 
 @contextlib.contextmanager
