@@ -18,6 +18,7 @@ from nsgrid._checks import (
     check_choice,
     check_shape,
     count_threads,
+    reject,
 )
 from nsgrid._grid import Embedding, Grid, Spacing
 from nsgrid._images import as_covariates, as_image
@@ -176,6 +177,7 @@ def fit(
         layout = Layout(grid, observed, **placement, threads=threads)
         pattern = (_FREE if isinstance(shared, str) else shared, *_local_patterns(local, layout))
         problem = _pose(image, grids, mean, layout, pattern)
+        _check_fit_memory(grid, settings.probes, problem.regression.size)
         earlier = None if start is None else start._estimate.model
         if isinstance(shared, str):
             chosen, earlier = choose_shared(
@@ -207,9 +209,10 @@ def _settings(
     return Settings(probes, design or PROBE_DESIGNS[raw_only], solver, preconditioner, seed)
 
 
-def _check_fit_memory(grid: Grid, probes: int) -> None:
+def _check_fit_memory(grid: Grid, probes: int, coefficients: int = 0) -> None:
     check_memory(
-        (530 + 10 * probes) * grid.size + 60 * grid.torus[0] * grid.torus[1],
+        (440 + 10 * probes + 24 * max(coefficients, 4)) * grid.size
+        + 60 * grid.torus[0] * grid.torus[1],
         f"Fitting a {grid.shape[0]}×{grid.shape[1]} grid",
         "Crop or coarsen the image, or fit it in tiles with nsgrid.distributed.",
     )
@@ -281,6 +284,10 @@ def _pose(
 ) -> Problem:
     if pattern == (None,):
         raise ValueError("shared is None and there are no regions, so the model has no kernel.")
+    if pattern[0] is None and layout.weights is not None:
+        uncovered = layout.observed & ~layout.weights.any(axis=0)
+        rule = "every weight there is 0, so the model gives it no variance. Add a shared kernel."
+        reject(uncovered, image, "y", rule)
     estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
     width = 0 if mean == "zero" else 1 + len(covariates)
     if layout.n_observed < (least := width + estimated * _SPARE_PIXELS):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from nsgrid._grid import Pair
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
 from nsgrid.kernels import PARAMETERS
 
@@ -18,17 +19,27 @@ _MEAN_HEADER = ("Mean", "estimate", "std err", "[0.025", "0.975]", "z", "P>|z|")
 _KERNEL_HEADER = ("Covariance", "estimate", "std err", "[0.025", "0.975]", "")
 
 
-@dataclass(frozen=True, repr=False)
-class Summary:
-    """Print it for text; a notebook shows it as HTML."""
+class Summary(str):
+    """The text of a table, which a notebook shows as HTML."""
 
-    _facts: list[tuple[str, str]]
+    _html = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+@dataclass(frozen=True)
+class _Page:
+    facts: list[tuple[str, str]]
     #: Each table is a header and groups of rows.
-    _tables: list[tuple[Row, list[list[Row]]]]
-    _notes: list[str]
+    tables: list[tuple[Row, list[list[Row]]]]
+    notes: list[str]
 
-    def __str__(self) -> str:
-        rows = [row for _, groups in self._tables for group in groups for row in group]
+    def text(self) -> str:
+        rows = [row for _, groups in self.tables for group in groups for row in group]
         first = max([len(_KERNEL_HEADER[0]), *(len(row[0]) for row in rows)])
         width = max(first + 4 * 11 + 17, 78)
 
@@ -40,36 +51,31 @@ class Summary:
         half = (width - 4) // 2
         facts = [
             f"{name}:{value:>{max(half - len(name) - 1, len(value) + 1)}}"
-            for name, value in self._facts
+            for name, value in self.facts
         ]
         lines = [_TITLE.center(width).rstrip(), "=" * width]
         lines += ["    ".join(facts[i : i + 2]) for i in range(0, len(facts), 2)]
-        for header, groups in self._tables:
+        for header, groups in self.tables:
             lines += ["=" * width, line(header)]
             for group in groups:
                 lines += ["-" * width, *map(line, group)]
         lines.append("=" * width)
-        for i, note in enumerate(self._notes, 1):
+        for i, note in enumerate(self.notes, 1):
             lines += textwrap.wrap(f"[{i}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
 
-    __repr__ = __str__
-
-    def __contains__(self, text: str) -> bool:
-        return text in str(self)
-
-    def _repr_html_(self) -> str:
+    def html(self) -> str:
         def row(cells: Row, tag: str = "td") -> str:
             name, *rest = map(html.escape, cells)
             others = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
             return f'<tr><th style="text-align:left">{name}</th>{others}</tr>'
 
-        parts = [f"<table><caption>{_TITLE}</caption>", *map(row, self._facts), "</table>"]
-        for header, groups in self._tables:
+        parts = [f"<table><caption>{_TITLE}</caption>", *map(row, self.facts), "</table>"]
+        for header, groups in self.tables:
             parts += ["<table><thead>", row(header, "th"), "</thead>"]
             parts += [f"<tbody>{''.join(map(row, group))}</tbody>" for group in groups]
             parts.append("</table>")
-        parts += ["<ol>", *(f"<li>{html.escape(note)}</li>" for note in self._notes), "</ol>"]
+        parts += ["<ol>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ol>"]
         return "\n".join(parts)
 
 
@@ -109,12 +115,17 @@ def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
 
 
 def summarise(
-    problem: Problem, estimate: Estimate, log_likelihood: float, error: float, bic: float
+    problem: Problem,
+    estimate: Estimate,
+    log_likelihood: float,
+    error: float,
+    bic: float,
+    shape: Pair | None = None,
 ) -> Summary:
     layout = problem.layout
     families = {type(t).__name__ for k in estimate.model if k is not None for t in k.terms}
     facts = [
-        ("Grid", "{} x {}".format(*layout.grid.shape)),
+        ("Grid", "{} x {}".format(*(shape or layout.grid.shape))),
         ("Log-likelihood", f"{log_likelihood:.2f}"),
         ("Observed pixels", f"{layout.n_observed:,}"),
         ("Monte Carlo error", f"{error:.2f}"),
@@ -138,4 +149,7 @@ def summarise(
         sizes = layout.region_sizes()
         notes.append(f"Observed pixels by region: {'; '.join(f'{n:,}' for n in sizes)}.")
     notes.append("Intervals include the probes' noise, and take the regions as given.")
-    return Summary(facts, [table for table in tables if table[1]], notes)
+    page = _Page(facts, [table for table in tables if table[1]], notes)
+    summary = Summary(page.text())
+    summary._html = page.html()
+    return summary

@@ -75,6 +75,13 @@ def test_sampling_enlarges_an_indefinite_embedding():
     assert (white**2).mean() == pytest.approx(1, abs=0.08)
 
 
+def test_a_sum_is_sampled_on_the_embedding_of_its_longest_term():
+    K = Covariance((1, 700), shared=QuasiMatern(1, 200, 1, 0) + QuasiMatern(0.1, 4, 0.5, 0))
+    draws, exact = K.sample(6000, rng=0)[:, 0], K.to_dense()
+    expected = 2 * (exact[0, 0] - exact[0, -1])
+    assert (draws[:, 0] - draws[:, -1]).var() == pytest.approx(expected, rel=0.08)
+
+
 def test_sampling_refuses_an_invalid_covariance():
     box = Stationary(lambda dy, dx: 1.0 * (np.abs(dx) < 3))
     with pytest.raises(ValueError, match="cannot be sampled exactly"):

@@ -165,6 +165,21 @@ def test_start_resumes_an_earlier_fit(scene, y, iron, fit):
     assert len(shares) < 15
 
 
+def test_a_start_with_vanished_variances_is_no_trap(scene, y, iron, fit):
+    options = {"covariates": {"iron": iron}, "regions": scene.regions}
+    smaller = nsgrid.fit(y, local=QuasiMatern(0, 1, 0.5, 0), **options)
+    assert nsgrid.fit(y, start=smaller, **options).log_likelihood > fit.log_likelihood - 0.3
+
+
+def test_a_tiny_region_spoils_nothing(scene, y, iron, fit):
+    regions = scene.regions.copy()
+    regions.flat[np.flatnonzero(scene.observed)[300:302]] = 3
+    other = nsgrid.fit(y, covariates={"iron": iron}, regions=regions)
+    assert other.log_likelihood < fit.log_likelihood + 3
+    assert other.parameters["mean[3].iron"].std_error > 0.3
+    assert "Region 3 has too few pixels" in other.summary()
+
+
 def test_general_weights():
     ramp = np.broadcast_to(np.linspace(0, 30, 40), (30, 40))
     weights, local = (
@@ -332,6 +347,7 @@ def test_real_crops(data_folder, file, name, regions):
         ({"weights": [ROWS * 0]}, ValueError, r"weights\[0\] is 0"),
         ({"regions": ROWS > 9, "local": [QuasiMatern()]}, ValueError, "local has 1 kernels"),
         ({"regions": "auto", "local": [QuasiMatern()]}, ValueError, "not known"),
+        ({"weights": [ROWS], "shared": None}, ValueError, "every weight there is 0"),
         ({"shared": None}, ValueError, "no kernel"),
         ({"shared": 3}, TypeError, "must be a kernel"),
         ({"mean": "linear"}, ValueError, "must be one of"),

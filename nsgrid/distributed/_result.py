@@ -8,7 +8,7 @@ from pathlib import Path
 from nsgrid._checks import Array, as_count
 from nsgrid._progress import Progress, reporting
 from nsgrid._result import ChiSquareTest, Fit
-from nsgrid._summary import Summary
+from nsgrid._summary import Summary, summarise
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected
 from nsgrid.distributed._fill import Filler, default_halo, filled_tiles
 from nsgrid.distributed._objective import Plan
@@ -77,9 +77,9 @@ class TiledFit:
 
     def summary(self) -> Summary:
         """The estimates as a table, to print or to show in a notebook."""
-        summary = self._without_pixels.summary()
-        facts = dict(summary._facts) | {"Grid": "{} x {}".format(*self._tiling.y.shape)}
-        return dataclasses.replace(summary, _facts=list(facts.items()))
+        fit, (rows, columns) = self._without_pixels, self._tiling.y.shape
+        figures = fit.log_likelihood, fit.log_likelihood_error, fit.bic
+        return summarise(fit._problem, fit._estimate, *figures, (rows, columns))
 
     def predict(
         self,

@@ -26,6 +26,7 @@ PROBE_DESIGNS = ("whitened", "independent", "dependent")
 # The log-likelihood that may be left to gain.
 _FINAL_TOLERANCE = 0.05
 _MOST_EXACT_EVALUATIONS = 100
+_LOG_VANISHED = math.log(1e-5)
 # While the solves take more iterations than this, the least nugget is raised.
 _EASY_ITERATIONS = 200
 _FLOOR_RAISES = 4
@@ -106,6 +107,9 @@ def _solve_by_scoring(
 ) -> Maximum:
     problem, space, layout = estimation.problem, estimation.space, estimation.problem.layout
     starts = estimation.starts(start)
+    # A variance that has vanished gives its kernel no slope to come back by.
+    if start is not None and (starts[0][space.named("variance")] < _LOG_VANISHED).any():
+        starts = estimation.starts(None) + starts
     rough = estimation.search(starts, part_of(report, 0, 0.5))
     signs, raw = draw_signs(layout, settings.probes, rng), _raw_probes(layout, settings)
 

@@ -94,7 +94,17 @@ class Space:
         self.lower, self.upper = self.encode(limits[:, 0]), self.encode(limits[:, 1])
 
     def raise_nugget_floor(self, factor: float) -> None:
-        self.lower = np.where(self.named("nugget"), factor * self.lower, self.lower)
+        low = self.named("nugget") & (self.lower < 1 / factor)
+        self.lower = np.where(low, factor * self.lower, self.lower)
+
+    def keep_noisy(self, process: int) -> bool:
+        """Keep a process's nugget, or else its variance, at 1 or more. False if neither is free."""
+        for name, least in (("nugget", 1.0), ("variance", 0.0)):
+            for i in np.flatnonzero(self.named(name)):
+                if self.slots[i].process == process:
+                    self.lower[i] = least
+                    return True
+        return False
 
     def named(self, name: str) -> np.ndarray:
         return np.array([slot.name == name for slot in self.slots], bool)

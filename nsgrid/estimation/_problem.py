@@ -113,10 +113,10 @@ class Regression:
         grid = list(self.covariates.values())[j - 1]
         return (grid[inside] - self._centres[group, j]) / self._scales[group, j]
 
-    def column(self, index: int, *, gaps: bool = False) -> Array:
-        """A column as a field or, with `gaps`, as a flat grid that is NaN where a covariate is."""
+    def column(self, index: int) -> Array:
+        """A column, as a field."""
         group, j = divmod(index, self.width)
-        inside = self._inside(group) if gaps else self._inside(group) & self.layout.observed
+        inside = self._inside(group) & self.layout.observed
         out = np.zeros(self.layout.grid.shape)
         out[inside] = self._standardised(group, j, inside)
         return out.ravel()

@@ -66,6 +66,11 @@ def summarise(
     errors = np.sqrt(np.diag(covariance))
     user_errors = errors * np.where(space.named("nugget"), problem.scale**2, 1)
     notes = remarks(space, at, covariance, model)
+    notes += [
+        f"Region {k} has too few pixels for a covariance of its own, so it is given at least the "
+        "variance of the whole image."
+        for k in estimation.tiny_regions
+    ]
     if not found.converged or found.remaining_gain > _NOTABLE_GAIN:
         verb = "stopped by its own rule" if found.converged else "did not converge: it stopped"
         notes.insert(

@@ -25,6 +25,7 @@ _POLISH_BUDGET = 40_000
 _TRIAL_TOLERANCE = 0.2
 _SEARCH_TOLERANCE = 0.02
 _MOST_SEARCH_EVALUATIONS = 150
+_LEAST_RESIDUALS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,13 @@ class Estimation:
         self.problem = problem
         self.pattern = hold_confounded_nuggets(pattern, problem.layout)
         self.space = Space(problem.standardise(self.pattern), problem.layout)
+        # Its mean all but interpolates a tiny region, which would then drive every variance that
+        # touches it to 0, the shared one too, for an endless gain in likelihood.
+        self.tiny_regions = []
+        if problem.layout.weights is None and problem.layout.n_local > 1:
+            width = problem.regression.width * (problem.regression.mean == "regional")
+            tiny = np.flatnonzero(problem.layout.region_sizes() < width + _LEAST_RESIDUALS)
+            self.tiny_regions = [k for k in tiny.tolist() if self.space.keep_noisy(1 + k)]
         self.n_parameters = len(self.space.slots) + problem.regression.size
         scaled = self.space.named("variance") | self.space.named("nugget")
         self._value_units = np.where(scaled, problem.scale**2, 1)

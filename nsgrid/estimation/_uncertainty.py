@@ -69,7 +69,8 @@ def vector_covariance(space: Space, at: Evaluation) -> Array:
 
 def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, Parameter]:
     """`errors` are of the logarithm where the space takes one, else in the values' own units."""
-    parameters = {}
+    parameters, owners = {}, [slot.process for slot in space.slots]
+    scaled = space.named("variance") | space.named("nugget")
     for i, slot in enumerate(space.slots):
         value, error, status = float(values[i]), float(errors[i]), "ok"
         low, high = value - _Z * error, value + _Z * error
@@ -86,7 +87,8 @@ def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, 
             vague = error > _VAGUE_ANGLE
             low, high = (-math.inf, math.inf) if vague else (low, high)
         else:
-            vague, low = False, max(low, 0)
+            vague = error > values[scaled & np.isin(owners, (0, slot.process))].sum() > value
+            low, high = (0, math.inf) if vague else (max(low, 0), high)
         if math.isclose(x[i], space.lower[i]):
             status, low = "lower bound", 0
         elif math.isclose(x[i], space.upper[i]):

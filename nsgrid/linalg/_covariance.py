@@ -1,7 +1,7 @@
 """The public operator and solver, which check their arguments and speak in vectors."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -108,8 +108,8 @@ class Covariance(_SymmetricOperator):
         threads: int | None = None,
     ) -> None:
         grid = Grid.of(shape, spacing, embedding)
-        if isinstance(local, Kernel):
-            raise TypeError("local is one kernel, but must be a list with one for each region.")
+        if not isinstance(local, Iterable):
+            raise TypeError(f"local is {local!r}, but must be a list of kernels, one a region.")
         if shared is not None:
             _check_numbers(shared, "shared")
         local = [_check_numbers(kernel, f"local[{k}]") for k, kernel in enumerate(local)]
@@ -154,7 +154,7 @@ class Covariance(_SymmetricOperator):
         Raises
         ------
         ConvergenceError
-            If any column misses the tolerance. `pcg` returns the best x instead.
+            If any column misses the tolerance. `pcg` returns its last x instead.
         """
         x, solved = _solve(self, b, preconditioner, rtol, None, None)
         solved.checked()

@@ -55,7 +55,9 @@ class Sampler:
                 embedded.append(found)
             # Quasi-Matérns are periodic on one embedding, so a sum of them needs one transform.
             if periodic := [term for term in kernel.terms if isinstance(term, QuasiMatern)]:
-                m1, m2 = np.max([term._torus_for(grid, box.shape) for term in periodic], axis=0)
+                # A short term may prefer a torus larger than the embedding, but a long one cannot.
+                tori = [term._torus_for(grid, box.shape) for term in periodic]
+                m1, m2 = tori[0] if len(tori) == 1 else np.minimum(np.max(tori, axis=0), grid.torus)
                 torus = int(m1), int(m2)
                 spectra = [term._spectrum(grid, torus) for term in periodic]
                 embedded.append((torus, np.sum(spectra, axis=0)))
