@@ -22,7 +22,7 @@ class Candidate:
     n_regions : int
     bic : float
         Lower is better. For ``method="merge"``, the BIC with independent blocks. For
-        ``"refined"``, twice the search's penalised cost, less that of a single region. Neither
+        ``"refined"``, minus twice the search's gains on its way from a single region. Neither
         can be compared with a `Fit`'s.
     cutoff : float or None
         The p-value below which ``method="merge"`` kept two regions apart.

@@ -12,7 +12,6 @@ from nsgrid.partition._moves import least_size
 from nsgrid.partition._partition import Candidate, make_candidate
 from nsgrid.partition._prepare import condense, dither, hide_spikes
 from nsgrid.partition._search import search
-from nsgrid.partition._segmentation import Segmentation
 
 # The search never has more jobs than this at once.
 _MOST_THREADS = 4
@@ -30,28 +29,22 @@ def refined_candidates(
         f"Finding the regions of a {rows}×{columns} grid",
         "Crop or coarsen the image.",
     )
-    single = [make_candidate(np.zeros((1, 1), int), max(shape), shape, 0)]
     if most == 1 or np.count_nonzero(~np.isnan(layers[..., 0])) < 2 * least_size(depth - 1):
-        return single
+        return [make_candidate(np.zeros((1, 1), int), max(shape), shape, 0)]
     hide_spikes(layers)
     layers, step = condense(layers)
     dither(layers, rng)
     canvas = Canvas(layers)
 
-    best: dict[int, Segmentation] = {}
+    best: dict[int, Candidate] = {}
+    bic = 0.0
     pool = ThreadPoolExecutor(threads)
     try:
-        for state in search(canvas, most, rng, pool.map if threads > 1 else map, report):
-            best = {count: old for count, old in best.items() if count < len(state)}
-            best[len(state)] = state
+        for state, gain in search(canvas, most, rng, pool.map if threads > 1 else map, report):
+            bic -= 2 * gain
+            labels = crop(state.labels)
+            labels = fill_from_nearest(labels, labels < 0)
+            best[len(state)] = make_candidate(labels, step, shape, bic)
     finally:
         pool.shutdown(cancel_futures=True)
-
-    unevenness = min(state.unevenness for state in best.values())
-    base = best.pop(1).energy(unevenness)
-    candidates = single
-    for state in best.values():
-        labels = crop(state.labels)
-        bic = 2 * (state.energy(unevenness) - base)
-        candidates.append(make_candidate(fill_from_nearest(labels, labels < 0), step, shape, bic))
-    return candidates
+    return list(best.values())

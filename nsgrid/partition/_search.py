@@ -13,7 +13,7 @@ from nsgrid._checks import Mask
 from nsgrid._progress import Report, silent
 from nsgrid.partition._canvas import Canvas
 from nsgrid.partition._moves import least_size, polish, reassign, refit
-from nsgrid.partition._segmentation import Segmentation
+from nsgrid.partition._segmentation import Segmentation, unevenness_of_split
 from nsgrid.partition._splits import split_along_jumps, split_by_level, split_by_texture
 from nsgrid.partition._texture import first_guess
 
@@ -38,10 +38,13 @@ _QUICK, _SLOW = 20, 40
 
 def search(
     canvas: Canvas, most: int, rng: np.random.Generator, run: Mapper = map, report: Report = silent
-) -> Iterator[Segmentation]:
-    """Yield ever better segmentations with at most `most` regions, from one region onwards."""
+) -> Iterator[tuple[Segmentation, float]]:
+    """Yield ever better segmentations with at most `most` regions, from one region onwards.
+
+    With each comes its gain in penalised log-likelihood over the one before.
+    """
     state = refit(canvas, canvas.blank, [first_guess(canvas)], [0], steps=20)
-    yield state
+    yield state, 0.0
     settled: list[Mask] = []
     for attempt in range(3 * most + 2):
         report("Finding regions", 1 - 0.8**attempt)
@@ -57,16 +60,19 @@ def search(
             settled.append(state.labels == label)
         if trial and gain > (0 if grew else _LEAST_GAIN):
             state = refit(canvas, trial.labels, trial.textures, range(len(trial)), steps=4)
-            yield state
+            yield state, gain
     if len(state) > 1:
-        yield _settle(state, rng, run)
+        final = _settle(state, rng, run)
+        if (gain := _gain(state, final)) > 0:
+            yield final, gain
 
 
 def _gain(old: Segmentation, new: Segmentation) -> float:
     """The fall in energy. A missing boundary makes a segmentation uneven, so the evener judges."""
-    unevenness = min(old.unevenness, new.unevenness)
     if len(old) == len(new):
+        unevenness = min(old.unevenness, new.unevenness)
         return old.shape_energy(unevenness) - new.shape_energy(unevenness)
+    unevenness = unevenness_of_split(*sorted((old, new), key=len))
     return old.energy(unevenness) - new.energy(unevenness)
 
 

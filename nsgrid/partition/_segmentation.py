@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nsgrid._checks import Array
+from nsgrid._checks import Array, Mask
 from nsgrid._native import core
 from nsgrid.partition._canvas import Canvas, Map, Pixels, block_sums
 from nsgrid.partition._texture import Texture
@@ -18,7 +18,7 @@ APART = 0.8
 # set just above what the search gains from noise, and its rise with each unit of unevenness.
 _PER_LENGTH = 0.2, 0.5
 _PER_THIN_LENGTH = 0.08, 0.5
-_FIRST_PER_PIXEL, _PER_PIXEL = (0.0002, 0.002), (0.0003, 0.006)
+_FIRST_PER_PIXEL, _PER_PIXEL = (0.0002, 0.002), (0.0003, 0.003)
 # Later splits get more tries, and so must show more.
 _FIRST_SPLIT, _LATER_SPLIT = 15.0, 29.0
 # The first split must show this much more, unless its sides differ in variance. Real contrasts
@@ -29,6 +29,7 @@ _PER_LENGTH_OF_SHAPE = 0.3
 # In pixels: the width below which a region looks like a feature of its neighbour's texture.
 _THIN = 25.0
 _BLOCK = 16
+_OVERALL_SHARE = 0.4
 
 #: The places of the scores that a change of texture seldom moves much, and of the scale's.
 MINOR_SCORES, SCALE_SCORE = [0, 1, 2, 3, 4, 5, 6, 13], 14
@@ -88,14 +89,19 @@ class Segmentation:
         return Scores(sums, counts)
 
     @cached_property
-    def unevenness(self) -> float:
-        """How many times more the scores vary between blocks than the textures predict."""
+    def _scatters(self) -> Array:
+        """For each region, the squares of its blocks' scores, which should add up to its size."""
         side = max(_BLOCK // self.canvas.cell, 1)
-        observed = expected = 0.0
-        for scores in self.scores:
-            observed += (block_sums(scores.sums[..., :-1], side) ** 2).mean(axis=2).sum()
-            expected += scores.counts.sum()
-        return max(observed / expected, 1.0)
+        blocks = (block_sums(scores.sums[..., :-1], side) for scores in self.scores)
+        return np.array([(sums**2).mean(axis=2).sum() for sums in blocks])
+
+    def unevenness_in(self, regions: Mask | slice) -> float:
+        """How many times more the scores vary between blocks than the textures predict."""
+        return max(self._scatters[regions].sum() / self.sizes[regions].sum(), 1.0)
+
+    @property
+    def unevenness(self) -> float:
+        return self.unevenness_in(slice(None))
 
     def measured(self) -> "Segmentation":
         """Itself, with the slow parts of its energy worked out now, on the calling thread."""
@@ -126,6 +132,21 @@ class Segmentation:
     def shape_energy(self, unevenness: float) -> float:
         """For a choice between segmentations with as many regions."""
         return self.energy(unevenness) + _PER_LENGTH_OF_SHAPE * self.lengths.sum() / 2
+
+
+def unevenness_of_split(coarse: Segmentation, fine: Segmentation) -> float:
+    """The unevenness by which to judge whether `fine` should have its extra regions.
+
+    It falls towards that of the regions that were split, so that one ragged texture does not hide
+    the difference between two even ones.
+    """
+    overall = min(coarse.unevenness, fine.unevenness)
+    parents = np.array(
+        [np.bincount(coarse.labels.ravel()[fine.pixels(k)]).argmax() for k in range(len(fine))]
+    )
+    split = np.bincount(parents, minlength=len(coarse)) > 1
+    local = (coarse.unevenness_in(split) * fine.unevenness_in(split[parents])) ** 0.5
+    return min(max(local, 1 + _OVERALL_SHARE * (overall - 1)), overall)
 
 
 def _rate(penalty: tuple[float, float], unevenness: float) -> float:
