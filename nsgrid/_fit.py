@@ -289,10 +289,14 @@ def _pose(
         rule = "every weight there is 0, so the model gives it no variance. Add a shared kernel."
         reject(uncovered, image, "y", rule)
     estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
-    width = 0 if mean == "zero" else 1 + len(covariates)
+    _check_enough_pixels(layout, mean, len(covariates), estimated)
+    return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)
+
+
+def _check_enough_pixels(layout: Layout, mean: str, n_covariates: int, estimated: bool) -> None:
+    width = 0 if mean == "zero" else 1 + n_covariates
     if layout.n_observed < (least := width + estimated * _SPARE_PIXELS):
         raise ValueError(
             f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
             "Pass a larger image."
         )
-    return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)

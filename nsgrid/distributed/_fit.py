@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nsgrid._checks import Seed, as_count, check_choice
-from nsgrid._fit import _FREE, _SPARE_PIXELS, _local_patterns
+from nsgrid._fit import _FREE, _check_enough_pixels, _local_patterns
 from nsgrid._grid import Embedding, Grid, Spacing
 from nsgrid._progress import Progress, part_of, reporting
 from nsgrid._result import Fit
@@ -166,7 +166,7 @@ def fit_tiling(
         pattern = (shared, *_local_patterns(local, layout))
         estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
         names = list(tiling.covariates)
-        _check_enough_pixels(layout, (mean != "zero") * (1 + len(names)), estimated)
+        _check_enough_pixels(layout, mean, len(names), estimated)
         scaling, offset, scale = census.least_squares(names, mean)
         if estimated and not scale:
             raise ValueError(
@@ -217,11 +217,3 @@ def _checked_labels(labels: list[int], renumber: bool) -> list[int]:
             stacklevel=3,
         )
     return labels
-
-
-def _check_enough_pixels(layout: Outline, n_coefficients: int, estimated: bool) -> None:
-    if layout.n_observed < (least := n_coefficients + estimated * _SPARE_PIXELS):
-        raise ValueError(
-            f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
-            "Pass a larger image."
-        )
