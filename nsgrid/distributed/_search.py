@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from nsgrid._checks import Array
 from nsgrid.distributed._objective import Part, Plan, SummedObjective
 from nsgrid.distributed._tiles import Tile
-from nsgrid.estimation._estimate import _EASY_ITERATIONS, _FLOOR_FACTOR, _FLOOR_RAISES, _if_solvable
+from nsgrid.estimation._estimate import EASY_ITERATIONS, FLOOR_FACTOR, FLOOR_RAISES, if_solvable
 from nsgrid.estimation._objectives import (
     Evaluation,
     ExactObjective,
@@ -55,10 +55,10 @@ def search(
     exact = ExactObjective(
         fullest.problem, fullest.space, signs, best.coefficients[fullest.columns]
     )
-    for _ in range(_FLOOR_RAISES if space.named("nugget").any() else 0):
-        if _if_solvable(exact, best.x[fullest.slots], _EASY_ITERATIONS) is not None:
+    for _ in range(FLOOR_RAISES if space.named("nugget").any() else 0):
+        if if_solvable(exact, best.x[fullest.slots], EASY_ITERATIONS) is not None:
             break
-        space.raise_nugget_floor(_FLOOR_FACTOR)
+        space.raise_nugget_floor(FLOOR_FACTOR)
         best = _climb(parts, space, [space.clip(best.x)], *_POLISH, size)
     return best, space.clip(tame), space.lower
 

@@ -28,9 +28,9 @@ _FINAL_TOLERANCE = 0.05
 _MOST_EXACT_EVALUATIONS = 100
 _LOG_VANISHED = math.log(1e-5)
 # While the solves take more iterations than this, the least nugget is raised.
-_EASY_ITERATIONS = 200
-_FLOOR_RAISES = 4
-_FLOOR_FACTOR = 30
+EASY_ITERATIONS = 200
+FLOOR_RAISES = 4
+FLOOR_FACTOR = 30
 # Where the probes' noise would cost more log-likelihood than this, and more are cheap, add some.
 _WANTED_NOISE_GAIN = 0.1
 _MOST_SCORE_PROBES = 64
@@ -120,14 +120,14 @@ def _solve_by_scoring(
 
     # On data without noise, the likelihood peaks where K is too near singular to solve with.
     at = None
-    for _ in range(_FLOOR_RAISES if space.named("nugget").any() else 0):
-        if (at := _if_solvable(objective(), rough.best.x, _EASY_ITERATIONS)) is not None:
+    for _ in range(FLOOR_RAISES if space.named("nugget").any() else 0):
+        if (at := if_solvable(objective(), rough.best.x, EASY_ITERATIONS)) is not None:
             break
-        space.raise_nugget_floor(_FLOOR_FACTOR)
+        space.raise_nugget_floor(FLOOR_FACTOR)
         rough = estimation.search([space.clip(rough.best.x)])
     for share in (0, 0.3, 0.6) if space.slots else ():
         x = space.clip(rough.best.x + share * (starts[0] - rough.best.x))
-        at = at or _if_solvable(objective(), x, MOST_ITERATIONS)
+        at = at or if_solvable(objective(), x, MOST_ITERATIONS)
     at = at or objective()(space.clip(starts[0]))
 
     wanted = math.ceil(len(signs) * noise_gain(space, at) / _WANTED_NOISE_GAIN)
@@ -147,7 +147,7 @@ def _solve_by_scoring(
     )
 
 
-def _if_solvable(objective: ExactObjective, x: Array, iterations: int) -> Evaluation | None:
+def if_solvable(objective: ExactObjective, x: Array, iterations: int) -> Evaluation | None:
     try:
         return objective(x, iterations=iterations)
     except ConvergenceError:
