@@ -14,6 +14,11 @@ Labels: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator | None
 
+NO_VARIATION = (
+    "y is constant, or is explained exactly by its regions and covariates, but a "
+    "covariance can only be estimated from values that vary. Check the input."
+)
+
 
 def as_real(values: ArrayLike, name: str) -> Array:
     """`values` as native float64, with NaN for masked entries. It may share their memory."""

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgrid._checks import Array, Seed, count_threads
-from nsgrid._fit import _pose, _usable_pixels
 from nsgrid._grid import Grid, Spacing
 from nsgrid._images import as_covariates, as_image
 from nsgrid._labelled import unlabel
 from nsgrid._memory import check_memory
+from nsgrid._posing import pose, usable_pixels
 from nsgrid._progress import Progress, reporting
 from nsgrid.kernels import PARAMETERS, QuasiMatern, Term
 from nsgrid.linalg import Layout
@@ -105,8 +105,8 @@ def fill(
     with reporting(progress) as report:
         targets = gaps & ~report_lost(sum(grids.values(), np.zeros(grid.shape)), ~gaps, 3)
         if targets.any():
-            layout = Layout(grid, _usable_pixels(mean, grids), threads=threads)
-            problem = _pose(mean, grids, "global", layout, (QuasiMatern(),))
+            layout = Layout(grid, usable_pixels(mean, grids), threads=threads)
+            problem = pose(mean, grids, "global", layout, (QuasiMatern(),))
             ensemble = fill_gaps(problem, targets, generator, report)
             mean[targets], std[targets] = ensemble.mean, ensemble.std
             description, converged = _describe(ensemble, list(grids)), any(ensemble.converged)

@@ -5,47 +5,43 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from nsgrid._checks import (
-    Array,
-    Labels,
-    Mask,
     Seed,
     as_count,
-    as_real,
     check_choice,
-    check_shape,
     count_threads,
-    reject,
 )
 from nsgrid._grid import Embedding, Grid, Spacing
 from nsgrid._images import as_covariates, as_image
 from nsgrid._labelled import unlabel
 from nsgrid._memory import check_memory
+from nsgrid._posing import (
+    FREE,
+    check_mean,
+    local_patterns,
+    place_by_regions,
+    place_by_weights,
+    pose,
+    usable_pixels,
+)
 from nsgrid._progress import Progress, part_of, reporting
 from nsgrid._result import Fit
 from nsgrid.estimation import (
-    MEANS,
     PROBE_DESIGNS,
     SOLVERS,
-    Problem,
-    Regression,
+    Estimate,
     Settings,
     choose_shared,
     estimate,
 )
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
-from nsgrid.linalg import PRECONDITIONERS, Layout, Model
-from nsgrid.linalg._layout import as_regions, as_weights
+from nsgrid.linalg import PRECONDITIONERS, Layout
+from nsgrid.linalg._layout import as_weights
 from nsgrid.partition import Partition, find_regions
 
-_FREE = QuasiMatern()
 _NOTHING = QuasiMatern(0, 1, 0.5, 0)
-
-# Beyond the coefficients of its mean, an image needs this many pixels for a covariance.
-_SPARE_PIXELS = 3
 
 
 def fit(
@@ -54,8 +50,8 @@ def fit(
     covariates: Any = None,
     regions: Literal["auto"] | ArrayLike | Partition | None = "auto",
     weights: ArrayLike | None = None,
-    shared: Kernel | Literal["auto"] | None = _FREE,
-    local: Kernel | Sequence[Kernel] = _FREE,
+    shared: Kernel | Literal["auto"] | None = FREE,
+    local: Kernel | Sequence[Kernel] = FREE,
     mean: Literal["regional", "global", "zero"] = "regional",
     spacing: Spacing | None = None,
     embedding: Embedding = 1.25,
@@ -117,7 +113,6 @@ def fit(
     """
     seed = int(np.random.default_rng(rng).integers(2**53))
     settings = _settings(probes, probe_design, solver, preconditioner, seed)
-    check_choice(mean, "mean", MEANS)
     if start is not None and not isinstance(start, Fit):
         raise TypeError(f"start is a {type(start).__name__}, but must be an earlier Fit.")
     if isinstance(shared, str):
@@ -137,16 +132,15 @@ def fit(
     grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
     weights = frame.align(weights, "weights", grid.shape)
-    if grids and mean == "zero":
-        raise ValueError('mean="zero" has no use for covariates. Drop them, or use mean="global".')
-    observed = _usable_pixels(image, grids)
+    check_mean(mean, len(grids))
+    observed = usable_pixels(image, grids)
 
     with reporting(progress) as report:
         placement: dict[str, Any] = {}
         if weights is not None:
             if regions is not None and not isinstance(regions, str):
                 raise ValueError("Both regions and weights are given, but they are alternatives.")
-            placement = _place_by_weights(as_weights(weights, grid.shape), observed)
+            placement = place_by_weights(as_weights(weights, grid.shape), observed)
         elif automatic:
             if not isinstance(local, Kernel):
                 raise ValueError(
@@ -154,7 +148,7 @@ def fit(
                     "yet. Pass one kernel as the pattern, or pass the regions too."
                 )
             # Bad data should fail now, not after the search.
-            _pose(image, grids, "global", Layout(grid, observed), (_FREE,))
+            pose(image, grids, "global", Layout(grid, observed), (FREE,))
             labels = find_regions(
                 np.where(observed, image, np.nan),
                 covariates=grids,
@@ -164,19 +158,19 @@ def fit(
                 progress=part_of(report, 0, 0.5),
             ).labels
             report = part_of(report, 0.5, 1)
-            placement = _place_by_regions(labels, observed)
-            if placement["n_local"] == 1 and shared in (_FREE, "auto") and local == _FREE:
+            placement = place_by_regions(labels, observed)
+            if placement["n_local"] == 1 and shared in (FREE, "auto") and local == FREE:
                 local = _NOTHING  # One region is a stationary image: a second process adds nothing.
         elif regions is not None:
-            placement = _place_by_regions(regions, observed)
+            placement = place_by_regions(regions, observed)
             if placement["n_local"] == 1 and isinstance(local, list | tuple) and not local:
                 placement = {}  # The regions and kernels of a stationary fit, passed back.
         if "regions" not in placement and mean == "regional":
             mean = "global"
 
         layout = Layout(grid, observed, **placement, threads=threads)
-        pattern = (_FREE if isinstance(shared, str) else shared, *_local_patterns(local, layout))
-        problem = _pose(image, grids, mean, layout, pattern)
+        pattern = (FREE if isinstance(shared, str) else shared, *local_patterns(local, layout))
+        problem = pose(image, grids, mean, layout, pattern)
         _check_fit_memory(grid, settings.probes, problem.regression.size)
         earlier = None if start is None else start._estimate.model
         if isinstance(shared, str):
@@ -188,12 +182,15 @@ def fit(
 
     problem.release_memory()
     layout.release_memory()
+    warn_of_shortfall(result, stacklevel=2, solver=solver)
+    return Fit(problem, result, frame)
+
+
+def warn_of_shortfall(result: Estimate, stacklevel: int, solver: str = "scoring") -> None:
     if result.shortfall:
         remedy = 'solver="scoring"' if solver == "paper" else "more probes, or a simpler model"
-        warnings.warn(
-            f"{result.shortfall} Try start= this fit, with {remedy}.", RuntimeWarning, stacklevel=2
-        )
-    return Fit(problem, result, frame)
+        message = f"{result.shortfall} Try start= this fit, with {remedy}."
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
 
 
 def _settings(
@@ -216,87 +213,3 @@ def _check_fit_memory(grid: Grid, probes: int, coefficients: int = 0) -> None:
         f"Fitting a {grid.shape[0]}×{grid.shape[1]} grid",
         "Crop or coarsen the image, or fit it in tiles with nsgrid.distributed.",
     )
-
-
-def _usable_pixels(image: Array, covariates: dict[str, Array]) -> Mask:
-    observed = ~np.isnan(image)
-    for name, grid in covariates.items():
-        if lost := np.count_nonzero(observed & np.isnan(grid)):
-            observed &= ~np.isnan(grid)
-            if not observed.any():
-                raise ValueError(
-                    f"The covariate {name!r} has a gap at every usable pixel of y. Leave it out."
-                )
-            warnings.warn(
-                f"The covariate {name!r} has gaps at {lost:,} observed pixels, "
-                "which are left out of the fit.",
-                stacklevel=3,
-            )
-    return observed
-
-
-def _place_by_weights(weights: Array, observed: Mask) -> dict[str, Any]:
-    for k, weight in enumerate(weights):
-        if not weight[observed].any():
-            raise ValueError(
-                f"weights[{k}] is 0 at every observed pixel, so nothing is known of its process. "
-                "Leave it out."
-            )
-    return {"weights": weights, "n_local": len(weights)}
-
-
-def _place_by_regions(regions: Any, observed: Mask) -> dict[str, Any]:
-    values = as_real(regions, "regions")
-    check_shape(values, observed.shape, "regions")
-    # A label is often missing where the image is. Such a gap joins the nearest region.
-    if (unlabelled := ~(values >= 0) & ~observed).any():
-        nearest = scipy.ndimage.distance_transform_edt(unlabelled, None, False, True)
-        values = values[tuple(nearest)]
-    labels: Labels = as_regions(values, (observed.shape[0], observed.shape[1]))
-    present, count = np.unique(labels[observed]), int(labels.max()) + 1
-    if len(present) < count:
-        k = int(np.flatnonzero(np.append(present, -1) != np.arange(len(present) + 1))[0])
-        if (labels == k).any():
-            raise ValueError(
-                f"Region {k} lies wholly in a gap, but needs observed pixels to be fitted. "
-                "Merge it into a neighbour."
-            )
-        raise ValueError(
-            f"regions skips the label {k}, but labels must run from 0 to q − 1. Renumber them, "
-            "as np.unique(regions, return_inverse=True)[1].reshape(regions.shape) does."
-        )
-    return {"regions": labels, "n_local": count}
-
-
-def _local_patterns(local: Any, layout: Layout) -> list[Kernel]:
-    if not isinstance(local, list | tuple):
-        return [check_kernel(local, "local")] * layout.n_local
-    if len(local) != layout.n_local:
-        raise ValueError(
-            f"local has {len(local)} kernels, but there are {layout.n_local} regions or weights. "
-            "Pass one for each, or a single kernel as the pattern for all."
-        )
-    return [check_kernel(kernel, f"local[{k}]") for k, kernel in enumerate(local)]
-
-
-def _pose(
-    image: Array, covariates: dict[str, Array], mean: str, layout: Layout, pattern: Model
-) -> Problem:
-    if pattern == (None,):
-        raise ValueError("shared is None and there are no regions, so the model has no kernel.")
-    if pattern[0] is None and layout.weights is not None:
-        uncovered = layout.observed & ~layout.weights.any(axis=0)
-        rule = "every weight there is 0, so the model gives it no variance. Add a shared kernel."
-        reject(uncovered, image, "y", rule)
-    estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
-    _check_enough_pixels(layout, mean, len(covariates), estimated)
-    return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)
-
-
-def _check_enough_pixels(layout: Layout, mean: str, n_covariates: int, estimated: bool) -> None:
-    width = 0 if mean == "zero" else 1 + n_covariates
-    if layout.n_observed < (least := width + estimated * _SPARE_PIXELS):
-        raise ValueError(
-            f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
-            "Pass a larger image."
-        )

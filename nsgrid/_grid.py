@@ -38,7 +38,7 @@ class Grid:
                 f"The grid is {size[0]}×{size[1]}, but must have under {_MOST_PIXELS:,} pixels. "
                 "Work on tiles with nsgrid.distributed."
             )
-        return cls(size, _as_spacing(spacing), _as_torus(size, embedding))
+        return cls(size, as_spacing(spacing), as_torus(size, embedding))
 
     @property
     def size(self) -> int:
@@ -53,7 +53,7 @@ def _as_pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
     return value[0], value[1]
 
 
-def _as_spacing(spacing: Spacing) -> tuple[float, float]:
+def as_spacing(spacing: Spacing) -> tuple[float, float]:
     dy, dx = (as_number(step, "spacing") for step in _as_pair(spacing, "spacing", "(dy, dx)"))
     if dy == 0 or dx == 0:
         raise ValueError(f"spacing is {spacing!r}, but must not be 0. Pass the size of a pixel.")
@@ -70,7 +70,7 @@ def as_length(value: float, name: str, limit: float) -> float:
     return value
 
 
-def _as_torus(shape: Pair, embedding: Embedding) -> Pair:
+def as_torus(shape: Pair, embedding: Embedding) -> Pair:
     m1, m2 = _as_pair(embedding, "embedding", "(rows, columns)")
     if np.ndim(embedding) == 0:
         factor = as_number(embedding, "embedding", above=1, or_equal=True)

@@ -121,7 +121,7 @@ def unlabel(y: Any, spacing: Spacing | None) -> tuple[Any, Spacing, Frame]:
             f"y has the dimensions {dict(y.sizes)}, but must have two besides those of length 1. "
             "Select one layer, with .sel or .isel."
         )
-    transposed = _axis(y, y.dims[0]) == "X" and _axis(y, y.dims[1]) == "Y"
+    transposed = axis_letter(y, y.dims[0]) == "X" and axis_letter(y, y.dims[1]) == "Y"
     if transposed:
         y = y.transpose(transpose_coords=False)
     if spacing is None:
@@ -143,7 +143,7 @@ def _is_labelled(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
-def _axis(array: Any, dim: Hashable) -> str | None:
+def axis_letter(array: Any, dim: Hashable) -> str | None:
     declared = array[dim].attrs.get("axis")
     for axis, names in _AXIS_NAMES.items():
         if declared == axis or str(dim).lower() in names:
@@ -154,7 +154,7 @@ def _axis(array: Any, dim: Hashable) -> str | None:
 def _squeezed(array: Any, keep: tuple[Hashable, ...] = ()) -> Any:
     """Without dimensions of length 1, but for those that a single row or column needs."""
     single = [dim for dim in array.dims if array.sizes[dim] == 1]
-    single.sort(key=lambda dim: (dim in keep, _axis(array, dim) is not None))
+    single.sort(key=lambda dim: (dim in keep, axis_letter(array, dim) is not None))
     return array.squeeze(single[: max(array.ndim - 2, 0)])
 
 

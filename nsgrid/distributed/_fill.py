@@ -10,6 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from nsgrid._checks import Array, Mask
+from nsgrid._posing import with_nearest_labels
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._objective import Plan
 from nsgrid.distributed._raster import Window
@@ -81,15 +82,12 @@ def fill_tile(filler: Filler, wanted: Window, tile: Tile) -> tuple[Array, list[W
 
 
 def _place(plan: Plan, tile: Tile) -> tuple[dict[str, Any], bool]:
-    """Arguments for a `Layout`, and whether there are labels to go by.
-
-    A gap without a label joins the nearest region.
-    """
+    """Arguments for a `Layout`, and whether there are labels to go by."""
     if (labels := tile.labels) is None:
         return {}, True
     unlabelled = ~(labels >= 0)
-    if unlabelled.any() and not unlabelled.all():
-        labels = labels[tuple(scipy.ndimage.distance_transform_edt(unlabelled, None, False, True))]
+    if not unlabelled.all():
+        labels = with_nearest_labels(labels, unlabelled)
     regions = plan.regions(labels).astype(np.int32)
     return {"regions": regions, "n_local": len(plan.labels)}, not unlabelled.all()
 

@@ -6,9 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nsgrid._checks import Seed, as_count, check_choice
-from nsgrid._fit import _FREE, _check_enough_pixels, _local_patterns
+from nsgrid._checks import NO_VARIATION, Seed, as_count
+from nsgrid._fit import warn_of_shortfall
 from nsgrid._grid import Embedding, Grid, Spacing
+from nsgrid._posing import (
+    FREE,
+    check_enough_pixels,
+    check_has_kernel,
+    check_mean,
+    has_unknowns,
+    local_patterns,
+)
 from nsgrid._progress import Progress, part_of, reporting
 from nsgrid._result import Fit
 from nsgrid.distributed._census import Census, count_tile
@@ -18,7 +26,7 @@ from nsgrid.distributed._objective import Outline, Plan
 from nsgrid.distributed._raster import Raster, open_raster
 from nsgrid.distributed._result import TiledFit
 from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
-from nsgrid.estimation import MEANS, Problem, Regression
+from nsgrid.estimation import Problem, Regression
 from nsgrid.estimation._search import Estimation
 from nsgrid.kernels import Kernel, check_kernel
 
@@ -30,8 +38,8 @@ def fit_tiled(
     *,
     covariates: Any = None,
     regions: Any = None,
-    shared: Kernel | None = _FREE,
-    local: Kernel | Sequence[Kernel] = _FREE,
+    shared: Kernel | None = FREE,
+    local: Kernel | Sequence[Kernel] = FREE,
     mean: Literal["regional", "global", "zero"] = "regional",
     tile: int = 512,
     nodata: float | None = None,
@@ -140,15 +148,12 @@ def fit_tiling(
     """With `renumber`, labels that skip numbers get a warning and not an error."""
     probes, seed = as_count(probes, "probes"), int(np.random.default_rng(rng).integers(2**53))
     threads = None if threads is None else as_count(threads, "threads")
-    check_choice(mean, "mean", MEANS)
+    check_mean(mean, len(tiling.covariates))
     if start is not None and not isinstance(start, Fit | TiledFit):
         raise TypeError(f"start is a {type(start).__name__}, but must be an earlier fit.")
     if shared is not None:
         check_kernel(shared, "shared")
-    elif tiling.regions is None:
-        raise ValueError("shared is None and there are no regions, so the model has no kernel.")
-    if tiling.covariates and mean == "zero":
-        raise ValueError('mean="zero" has no use for covariates. Drop them, or use mean="global".')
+    check_has_kernel(shared, tiling.regions is not None)
     if tiling.regions is None and mean == "regional":
         mean = "global"
 
@@ -163,16 +168,13 @@ def fit_tiling(
         labels = [] if tiling.regions is None else _checked_labels(census.labels, renumber)
 
         layout = Outline(grid, census.sizes.sum(axis=0), len(labels))
-        pattern = (shared, *_local_patterns(local, layout))
-        estimated = any(kernel._unknowns() for kernel in pattern if kernel is not None)
+        pattern = (shared, *local_patterns(local, layout))
+        estimated = has_unknowns(pattern)
         names = list(tiling.covariates)
-        _check_enough_pixels(layout, mean, len(names), estimated)
+        check_enough_pixels(layout, mean, len(names), estimated)
         scaling, offset, scale = census.least_squares(names, mean)
         if estimated and not scale:
-            raise ValueError(
-                "y is constant, or is explained exactly by its regions and covariates, but a "
-                "covariance can only be estimated from values that vary. Check the input."
-            )
+            raise ValueError(NO_VARIATION)
         nothing = np.zeros((0, 0))
         regression = Regression(layout, dict.fromkeys(names, nothing), mean, scaling)
         problem = Problem(nothing, regression, offset, scale if estimated else 1.0)
@@ -194,12 +196,7 @@ def fit_tiling(
             client, tiling, census.sizes, plan, estimation, earlier, part_of(report, 0.05, 1)
         )
 
-    if not estimate.converged:
-        warnings.warn(
-            f"{estimate.notes[0]} Try start= this fit, more probes, or a simpler model.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    warn_of_shortfall(estimate, stacklevel=3)
     return TiledFit(tiling, plan, problem, estimate, threads)
 
 

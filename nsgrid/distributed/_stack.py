@@ -14,7 +14,7 @@ import numpy as np
 from nsgrid._checks import count_threads
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
-from nsgrid._labelled import Frame, _axis, unlabel
+from nsgrid._labelled import Frame, axis_letter, unlabel
 from nsgrid._optional import require
 from nsgrid._progress import Progress, reporting
 from nsgrid._result import Fit
@@ -149,7 +149,7 @@ def _layers_of(stack: Any) -> Any:
         )
     if type(stack).__module__.startswith("zarr"):
         return require("dask.array", "distributed").from_zarr(stack)
-    others = [dim for dim in getattr(stack, "dims", ()) if _axis(stack, dim) is None]
+    others = [dim for dim in getattr(stack, "dims", ()) if axis_letter(stack, dim) is None]
     return stack.transpose(*others, ...) if len(others) == 1 else stack
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nsgrid._checks import Array, Mask
-from nsgrid._grid import Embedding, Grid, Pair, Spacing, _as_spacing, _as_torus, embedded_length
+from nsgrid._grid import Embedding, Grid, Pair, Spacing, as_spacing, as_torus, embedded_length
 from nsgrid.distributed._cluster import Task
 from nsgrid.distributed._raster import Raster, Window
 
@@ -84,10 +84,8 @@ class Tiling:
         """Of a full tile. No torus is larger than the whole raster's."""
         shape = _at_most(self.y.shape, self.side)
         wide = _at_most(self.y.shape, _TILES_PER_TORUS * self.side)
-        torus = _as_torus(shape if np.ndim(embedding) else wide, embedding)
-        return Grid(
-            shape, self.y.header.spacing if spacing is None else _as_spacing(spacing), torus
-        )
+        torus = as_torus(shape if np.ndim(embedding) else wide, embedding)
+        return Grid(shape, self.y.header.spacing if spacing is None else as_spacing(spacing), torus)
 
     def widened(self, window: Window, margin: int) -> Window:
         return widened(window, margin, self.y.shape)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from nsgrid._checks import Array
-from nsgrid._grid import Pair, Spacing, _as_spacing
+from nsgrid._grid import Pair, Spacing, as_spacing
 from nsgrid.io._axes import lattices
 
 #: A point this near a node, in steps, lies on it.
@@ -24,7 +24,7 @@ class Nodes:
     @classmethod
     def every(cls, spacing: Spacing, points: Array) -> Self:
         """With the given spacing, from the points' least coordinates."""
-        dy, dx = _as_spacing(spacing)
+        dy, dx = as_spacing(spacing)
         return cls((float(points[:, 0].min()), float(points[:, 1].min())), (abs(dy), abs(dx)))
 
     @classmethod

@@ -1,7 +1,6 @@
 """What the scikit-learn and Verde estimators share: points onto a grid, and predictions back."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -10,11 +9,11 @@ from nsgrid._checks import Array, Seed, check_choice, reject
 from nsgrid._fit import fit
 from nsgrid._grid import Embedding, Spacing
 from nsgrid._memory import check_memory
+from nsgrid._posing import FREE
 from nsgrid._result import Fit
 from nsgrid.interop._nodes import ON_NODE, Nodes, extent
-from nsgrid.kernels import Kernel, QuasiMatern
+from nsgrid.kernels import Kernel
 
-_FREE = QuasiMatern()
 _BYTES_PER_PIXEL = 650
 
 
@@ -26,8 +25,8 @@ class PointModel:
         *,
         spacing: Spacing | None = None,
         regions: Literal["auto"] | None = None,
-        shared: Kernel | Literal["auto"] | None = _FREE,
-        local: Kernel | Sequence[Kernel] = _FREE,
+        shared: Kernel | Literal["auto"] | None = FREE,
+        local: Kernel = FREE,
         mean: Literal["regional", "global", "zero"] = "regional",
         embedding: Embedding = 1.25,
         rng: Seed = 0,
