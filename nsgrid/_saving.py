@@ -19,9 +19,7 @@ from nsgrid._labelled_storage import pack, unpack
 from nsgrid._memory import check_memory
 from nsgrid._result import Fit
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
-from nsgrid.io._atomic import replacing
-from nsgrid.io._numpy import load_member, write_archive
-from nsgrid.io._request import FileError
+from nsgrid.io import FileError, load_member, replacing, write_archive
 from nsgrid.kernels import PARAMETERS, Kernel, Matern, QuasiMatern, add_terms
 from nsgrid.linalg import Layout
 from nsgrid.linalg._layout import as_observed, as_regions

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nsgrid.io import Grid, read, write
-from nsgrid.io._read import list_images
+from nsgrid.io import Grid, list_images, read, write
 
 rasterio = pytest.importorskip("rasterio")
 xarray = pytest.importorskip("xarray")

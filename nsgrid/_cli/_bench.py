@@ -23,7 +23,7 @@ from nsgrid._grid import Pair
 from nsgrid._optional import require
 from nsgrid._progress import reporting
 from nsgrid._scenes import GAPS, SCENES
-from nsgrid.io._atomic import check_writable
+from nsgrid.io import check_writable
 from nsgrid.linalg import PRECONDITIONERS
 
 _LEAST_SIDE = 16

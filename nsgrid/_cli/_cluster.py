@@ -10,7 +10,7 @@ from nsgrid._cli import _many, _tiled
 from nsgrid._cli._console import print_report
 from nsgrid._cli._options import whole_number
 from nsgrid._optional import require
-from nsgrid.distributed._cluster import Client, local_client
+from nsgrid.distributed import Client, local_client
 
 COMMANDS = ("fit", "fill")
 _CONNECT_SECONDS = 10

@@ -13,8 +13,7 @@ from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._options import add_run_arguments, progress
 from nsgrid._plots import draw_analysis
 from nsgrid._scenes import Scene, make_scene
-from nsgrid.io import Grid
-from nsgrid.io._atomic import check_writable
+from nsgrid.io import Grid, check_writable
 
 _SHAPE = (100, 160)
 # The intercept and the slope on the covariate in each region.

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nsgrid._optional import require
-from nsgrid.io._atomic import replacing
+from nsgrid.io import replacing
 
 _DOTS_PER_INCH = 200
 

@@ -19,8 +19,7 @@ from nsgrid._cli._options import (
     progress,
 )
 from nsgrid._plots import draw_filling
-from nsgrid.io._atomic import check_writable
-from nsgrid.io._write import check_output, write
+from nsgrid.io import check_output, check_writable, std_path, write
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -87,7 +86,7 @@ def _in_data_units(inputs: Inputs, mean: Array, std: Array) -> tuple[Array, Arra
 def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
     """The files to write, each known to be writable before the work starts."""
     check_output(path, inputs.grid, inputs.paths)
-    files = {"mean": path, "std": path.with_stem(f"{path.stem}_std")}
+    files = {"mean": path, "std": std_path(path)}
     if can_draw(options.figure):
         files["figure"] = path.with_name(f"{path.stem}_figure.{options.figure}")
     for each in files.values():

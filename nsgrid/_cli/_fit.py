@@ -17,9 +17,7 @@ from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
 from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
 from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid.distributed import TiledFit
-from nsgrid.io._atomic import check_writable, write_text
-from nsgrid.io._cells import as_text
-from nsgrid.io._write import check_output, output_suffix, write
+from nsgrid.io import as_text, check_output, check_writable, output_suffix, write, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,10 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nsgrid._checks import Array
-from nsgrid.io import Grid
-from nsgrid.io._axes import axis_of
-from nsgrid.io._grid import coordinates
-from nsgrid.io._read import read_for, split_source
+from nsgrid.io import Grid, axis_of, coordinates, read_for, split_source
 
 # A lower bound for a fit, so that a file far too large is refused from its header.
 BYTES_PER_PIXEL = 500

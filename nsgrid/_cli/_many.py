@@ -25,10 +25,8 @@ from nsgrid._cli._options import progress
 from nsgrid._cli._records import Record, input_files
 from nsgrid._cli._tiled import Connect
 from nsgrid._progress import reporting
-from nsgrid.distributed._cluster import Task, outcomes
-from nsgrid.distributed._raster import split_raster_source
-from nsgrid.distributed._warnings import collected_warnings
-from nsgrid.io._read import list_images
+from nsgrid.distributed import Task, collected_warnings, outcomes
+from nsgrid.io import list_images, split_raster_source, std_path
 from nsgrid.linalg import ConvergenceError
 
 
@@ -87,7 +85,7 @@ def _plan(options: argparse.Namespace) -> list[_Job]:
     inputs = {path for job in jobs for path in input_files(job.source, job.options)}
     inputs |= {path.parent for path in inputs}
     for output in (job.output for job in jobs if job.output):
-        for path in (output, output.with_stem(f"{output.stem}_std")):
+        for path in (output, std_path(output)):
             if path.resolve() in inputs:
                 raise ValueError(f"{path} is or holds an input. Choose another folder.")
     return jobs

@@ -7,7 +7,7 @@ from typing import Any
 import nsgrid
 from nsgrid._cli._inputs import Inputs, read_regions
 from nsgrid._cli._options import progress
-from nsgrid.io._read import split_source
+from nsgrid.io import split_source
 
 _KERNELS = {"quasi-matern": nsgrid.QuasiMatern, "matern": nsgrid.Matern}
 _NO_FILE = ("auto", "none")

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nsgrid._cli._console import EXPECTED_ERRORS, Report, to_json
-from nsgrid.distributed._raster import split_raster_source
-from nsgrid.io._atomic import check_writable, write_text
+from nsgrid.io import check_writable, split_raster_source, write_text
 
 _FOLDER = ".finished"
 # The options that change no result.

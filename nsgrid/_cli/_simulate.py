@@ -12,7 +12,7 @@ from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
 from nsgrid._cli._options import add_input_arguments, add_run_arguments, whole_number
 from nsgrid._memory import check_memory
-from nsgrid.io._write import check_output, write
+from nsgrid.io import check_output, write
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,12 +12,8 @@ from nsgrid._cli._fit import describe_estimates, parameter_table
 from nsgrid._cli._inputs import name_of
 from nsgrid._cli._model import model_options
 from nsgrid._cli._options import progress
-from nsgrid.distributed._cluster import Client
-from nsgrid.distributed._fit import fit_tiling
-from nsgrid.distributed._raster import Raster, open_raster
-from nsgrid.distributed._sinks import check_outputs
-from nsgrid.distributed._tiles import Tiling
-from nsgrid.io._atomic import check_writable, write_text
+from nsgrid.distributed import Client, Tiling, fit_tiling
+from nsgrid.io import Raster, check_sinks, check_writable, open_raster, write_text
 from nsgrid.kernels import QuasiMatern
 
 #: Takes the options and the number of tasks. Gives a client, and the threads that a task may use.
@@ -34,7 +30,7 @@ def run_source(
     grid = tiling.grid(options.spacing, model.pop("embedding", 1.25))
     files = []
     if output and filling:
-        files = list(check_outputs(output, tiling))
+        files = list(check_sinks(output, tiling.paths))
     elif output:
         files = [output / name for name in _FIT_FILES]
         for path in files:

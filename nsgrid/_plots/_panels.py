@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from nsgrid._checks import Array, Mask
 from nsgrid._optional import require
-from nsgrid.io import Grid
-from nsgrid.io._grid import coordinates
+from nsgrid.io import Grid, coordinates
 
 # Dollar signs and backslashes in a user's names are not markup.
 LITERAL = {"parse_math": False, "usetex": False}

@@ -1,7 +1,19 @@
-"""Stacks of images, and rasters too large for memory, on Dask's distributed scheduler."""
+"""Stacks of images, and rasters too large for memory, on Dask's distributed scheduler.
 
-from nsgrid.distributed._fit import fit_tiled
+Only the names in `__all__` are public. The rest are for the command.
+"""
+
+# ruff: noqa: F401
+
+from nsgrid.distributed._cluster import Client, Task, local_client, outcomes
+from nsgrid.distributed._fit import fit_tiled, fit_tiling
 from nsgrid.distributed._result import TiledFit
 from nsgrid.distributed._stack import fill_stack, fit_stack
+from nsgrid.distributed._tiles import Tiling
+from nsgrid.distributed._warnings import collected_warnings
 
 __all__ = ["TiledFit", "fill_stack", "fit_stack", "fit_tiled"]
+
+
+def __dir__() -> list[str]:
+    return __all__

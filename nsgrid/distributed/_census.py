@@ -5,16 +5,13 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._checks import Array
 from nsgrid.distributed._tiles import Tile
-from nsgrid.distributed._warnings import collected_warnings
-from nsgrid.io._request import Request
-from nsgrid.io._values import warn_of_undeclared_nodata
+from nsgrid.io import undeclared_nodata
 
 _MOST_REGIONS = 1000
 # Sums of squares keep half the digits of the values.
@@ -71,10 +68,9 @@ def count_tile(name: str, tile: Tile) -> Count:
         inside = labels[observed] == label
         moments[int(label)] = Moments.of(columns[:, inside]) if inside.any() else None
     corner = f"{name}, in the tile from row {tile.window[0].start}, column {tile.window[1].start}"
-    with collected_warnings() as suspicions:
-        warn_of_undeclared_nodata(Request(Path(corner)), tile.stored)
+    suspicion = " ".join(f"{corner}: {each}" for each in undeclared_nodata(tile.stored))
     lost = int(np.count_nonzero(~np.isnan(tile.y) & ~observed))
-    return Count(moments, tile.n_nonpositive, lost, " ".join(map(str, suspicions)))
+    return Count(moments, tile.n_nonpositive, lost, suspicion)
 
 
 def _check_few(n_labels: int) -> None:

@@ -13,8 +13,7 @@ from nsgrid._fill import Filled
 from nsgrid._labelled import Frame
 from nsgrid._result import Fit
 from nsgrid._saving import load
-from nsgrid.io._atomic import check_writable, replacing
-from nsgrid.io._numpy import write_archive
+from nsgrid.io import check_writable, replacing, write_archive
 
 _FIT, _FILL = ".nsgrid", ".npz"
 

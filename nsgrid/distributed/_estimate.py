@@ -14,12 +14,17 @@ from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._objective import Plan, SummedObjective, exact_term
 from nsgrid.distributed._search import sample_tiles, search
 from nsgrid.distributed._tiles import Tiling
-from nsgrid.estimation import Estimate
-from nsgrid.estimation._objectives import Evaluation
-from nsgrid.estimation._parameters import Space, term_key
-from nsgrid.estimation._record import summarise
-from nsgrid.estimation._scoring import Maximum, Secant, maximise
-from nsgrid.estimation._search import Estimation
+from nsgrid.estimation import (
+    Estimate,
+    Estimation,
+    Evaluation,
+    Maximum,
+    Secant,
+    Space,
+    maximise,
+    summarise,
+    term_key,
+)
 from nsgrid.kernels import Parametric
 from nsgrid.linalg import ConvergenceError, Model
 

@@ -13,10 +13,10 @@ from nsgrid._checks import Array, Mask
 from nsgrid._posing import with_nearest_labels
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._objective import Plan
-from nsgrid.distributed._raster import Window
 from nsgrid.distributed._tiles import Tile, Tiling, grid_of, shape_of, widened, within
 from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.estimation import Regression
+from nsgrid.io import Window
 from nsgrid.kernels import Parametric
 from nsgrid.linalg import Layout, Model
 from nsgrid.linalg._layout import Box

@@ -23,11 +23,10 @@ from nsgrid.distributed._census import Census, count_tile
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
 from nsgrid.distributed._estimate import estimate_tiled
 from nsgrid.distributed._objective import Outline, Plan
-from nsgrid.distributed._raster import Raster, open_raster
 from nsgrid.distributed._result import TiledFit
 from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
-from nsgrid.estimation import Problem, Regression
-from nsgrid.estimation._search import Estimation
+from nsgrid.estimation import Estimation, Problem, Regression
+from nsgrid.io import Raster, open_raster
 from nsgrid.kernels import Kernel, check_kernel
 
 _SMALLEST_TILE = 8

@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from nsgrid._checks import Array
 from nsgrid._grid import Grid
 from nsgrid.distributed._tiles import Tile, grid_of
-from nsgrid.estimation import Problem, Regression
-from nsgrid.estimation._objectives import Evaluation, ExactObjective, _solve_normal
-from nsgrid.estimation._parameters import Space
+from nsgrid.estimation import Evaluation, ExactObjective, Problem, Regression, Space, solve_normal
 from nsgrid.linalg import Layout, Model
 from nsgrid.linalg._layout import Box
 from nsgrid.linalg._logdet import draw_signs
@@ -158,7 +156,7 @@ class SummedObjective:
         for term in self._terms(x, self._coefficients):
             sums = {name: total + getattr(term, name) for name, total in sums.items()}
         gradient = sums["coefficients"]
-        change = _solve_normal(sums["coefficient_information"], gradient)
+        change = solve_normal(sums["coefficient_information"], gradient)
         self._lags[x.tobytes()] = lag = float(gradient @ change)
         sums["log_likelihood"] += lag / 2
         sums["coefficients"] = self._coefficients = self._coefficients + change

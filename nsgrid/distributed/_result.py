@@ -5,16 +5,19 @@ import math
 import os
 from pathlib import Path
 
+import numpy as np
+
 from nsgrid._checks import Array, as_count
+from nsgrid._memory import check_memory
 from nsgrid._progress import Progress, reporting
 from nsgrid._result import ChiSquareTest, Fit
 from nsgrid._summary import Summary, summarise
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected
 from nsgrid.distributed._fill import Filler, default_halo, filled_tiles
 from nsgrid.distributed._objective import Plan
-from nsgrid.distributed._sinks import Sink, in_memory, writing
 from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling, shape_of
 from nsgrid.estimation import Estimate, Parameter, Problem
+from nsgrid.io import Sink, sinks
 from nsgrid.kernels import Kernel
 
 
@@ -90,7 +93,13 @@ class TiledFit:
         progress: Progress = None,
     ) -> tuple[Array, Array]:
         """Grids (mean, std) in memory. The arguments are those of `fill`."""
-        mean, std = in_memory(self._tiling.y.shape)
+        rows, columns = self._tiling.y.shape
+        check_memory(
+            16 * rows * columns,
+            f"Holding the mean and std of a {rows}×{columns} grid",
+            "Write them to files with `fill`.",
+        )
+        mean, std = np.empty((rows, columns)), np.empty((rows, columns))
         self._fill(mean.__setitem__, std.__setitem__, noise, halo, client, progress)
         frame = self._tiling.y.frame
         return frame.label(mean), frame.label(std, "differences", "std")
@@ -125,7 +134,8 @@ class TiledFit:
         -------
         The paths of the mean and the std.
         """
-        with writing(Path(path), self._tiling) as (paths, (mean, std)):
+        tiling = self._tiling
+        with sinks(Path(path), tiling.y.header, tiling.side, tiling.paths) as (paths, (mean, std)):
             self._fill(mean, std, noise, halo, client, progress)
         return paths
 

@@ -6,16 +6,22 @@ from numpy.typing import NDArray
 from nsgrid._checks import Array
 from nsgrid.distributed._objective import Part, Plan, SummedObjective
 from nsgrid.distributed._tiles import Tile
-from nsgrid.estimation._estimate import EASY_ITERATIONS, FLOOR_FACTOR, FLOOR_RAISES, if_solvable
-from nsgrid.estimation._objectives import (
+from nsgrid.estimation import (
+    EASY_ITERATIONS,
+    FLOOR_FACTOR,
+    FLOOR_RAISES,
     Evaluation,
     ExactObjective,
+    Space,
+    Texture,
     VecchiaObjective,
+    guesses,
+    if_solvable,
+    maximise,
+    measure_textures,
+    resume,
     sample_stencils,
 )
-from nsgrid.estimation._parameters import Space
-from nsgrid.estimation._scoring import maximise
-from nsgrid.estimation._starts import Texture, guesses, measure_textures, resume
 from nsgrid.linalg import Model
 from nsgrid.linalg._logdet import draw_signs
 

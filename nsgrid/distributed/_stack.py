@@ -21,7 +21,7 @@ from nsgrid._result import Fit
 from nsgrid.distributed._checkpoints import Checkpoints, fingerprint
 from nsgrid.distributed._cluster import Client, Task, connected, outcomes
 from nsgrid.distributed._warnings import collected_warnings
-from nsgrid.io._read import list_images, read
+from nsgrid.io import list_images, read
 
 
 def fit_stack(

@@ -10,7 +10,7 @@ import numpy as np
 from nsgrid._checks import Array, Mask
 from nsgrid._grid import Embedding, Grid, Pair, Spacing, as_spacing, as_torus, embedded_length
 from nsgrid.distributed._cluster import Task
-from nsgrid.distributed._raster import Raster, Window
+from nsgrid.io import Raster, Window
 
 #: Roughly, what a worker needs to fit or fill a tile.
 BYTES_PER_PIXEL = 600

@@ -1,25 +1,62 @@
 """Maximum likelihood by the stochastic score: objectives, solvers and standard errors."""
 
-from nsgrid.estimation._estimate import PROBE_DESIGNS, SOLVERS, Settings, estimate
-from nsgrid.estimation._parameters import term_key
+from nsgrid.estimation._estimate import (
+    EASY_ITERATIONS,
+    FLOOR_FACTOR,
+    FLOOR_RAISES,
+    PROBE_DESIGNS,
+    SOLVERS,
+    Settings,
+    estimate,
+    if_solvable,
+)
+from nsgrid.estimation._objectives import (
+    Evaluation,
+    ExactObjective,
+    VecchiaObjective,
+    sample_stencils,
+)
+from nsgrid.estimation._objectives import _solve_normal as solve_normal
+from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._problem import MEANS, Problem, Regression
-from nsgrid.estimation._record import Estimate
-from nsgrid.estimation._search import approximate
+from nsgrid.estimation._record import Estimate, summarise
+from nsgrid.estimation._scoring import Maximum, Secant, maximise
+from nsgrid.estimation._search import Estimation, approximate
 from nsgrid.estimation._selection import choose_shared
+from nsgrid.estimation._starts import Texture, guesses, measure_textures, resume
 from nsgrid.estimation._uncertainty import Parameter, on_normal_scale
 
 __all__ = [
+    "EASY_ITERATIONS",
+    "FLOOR_FACTOR",
+    "FLOOR_RAISES",
     "MEANS",
     "PROBE_DESIGNS",
     "SOLVERS",
     "Estimate",
+    "Estimation",
+    "Evaluation",
+    "ExactObjective",
+    "Maximum",
     "Parameter",
     "Problem",
     "Regression",
+    "Secant",
     "Settings",
+    "Space",
+    "Texture",
+    "VecchiaObjective",
     "approximate",
     "choose_shared",
     "estimate",
+    "guesses",
+    "if_solvable",
+    "maximise",
+    "measure_textures",
     "on_normal_scale",
+    "resume",
+    "sample_stencils",
+    "solve_normal",
+    "summarise",
     "term_key",
 ]

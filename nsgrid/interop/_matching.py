@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-import scipy.optimize
+import scipy  # It loads scipy.optimize on first use, which spares every other import of nsgrid.
 
 from nsgrid._checks import Array
 from nsgrid._grid import Grid

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsgrid._checks import Array
 from nsgrid._grid import Pair, Spacing, as_spacing
-from nsgrid.io._axes import lattices
+from nsgrid.io import lattices
 
 #: A point this near a node, in steps, lies on it.
 ON_NODE = 0.01

@@ -1,7 +1,24 @@
-"""Images from users' files, and results back in the same formats."""
+"""Images from users' files, and results back in the same formats.
 
-from ._grid import Grid
-from ._read import read
-from ._write import write
+Only the names in `__all__` are public. The rest are for nsgrid's other parts.
+"""
+
+# ruff: noqa: F401
+
+from ._atomic import check_writable, replacing, write_text
+from ._axes import axis_of, lattices
+from ._cells import as_text
+from ._grid import Grid, coordinates
+from ._numpy import load_member, write_archive
+from ._read import list_images, read, read_for, split_source
+from ._request import FileError
+from ._sinks import Sink, check_sinks, sinks
+from ._values import undeclared_nodata
+from ._windows import Raster, Window, open_raster, split_raster_source
+from ._write import check_output, output_suffix, std_path, write
 
 __all__ = ["Grid", "read", "write"]
+
+
+def __dir__() -> list[str]:
+    return __all__

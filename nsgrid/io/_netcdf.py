@@ -119,7 +119,7 @@ def _layout(data_model: str, stored: dict[str, Any], selection: Selection) -> _L
     return _Layout(data_model, sizes, attributes, companions)
 
 
-def _new_layout(grid: Grid) -> _Layout:
+def new_layout(grid: Grid) -> _Layout:
     names = storable_names(grid)[1:]
     companions, attributes = {}, {}
     if grid.origin is not None:
@@ -139,7 +139,7 @@ def _new_layout(grid: Grid) -> _Layout:
 
 
 def write_netcdf(path: Path, grid: Grid) -> None:
-    layout: _Layout = grid._layout or _new_layout(grid)
+    layout: _Layout = grid._layout or new_layout(grid)
     name = storable_names(grid)[0]
     while name in layout.companions or name in layout.dimensions:
         name += "_values"

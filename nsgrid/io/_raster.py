@@ -28,7 +28,7 @@ class _Layout:
 
 
 @contextlib.contextmanager
-def _open(path: Path | str, mode: str = "r", **options: Any) -> Iterator[Any]:
+def opened(path: Path | str, mode: str = "r", **options: Any) -> Iterator[Any]:
     rasterio = require("rasterio", "io")
     # GDAL's shortcut for whole PNG images does not notice a truncated file.
     with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"):
@@ -40,24 +40,24 @@ def _open(path: Path | str, mode: str = "r", **options: Any) -> Iterator[Any]:
 
 
 def read_png(request: Request) -> Grid:
-    with request.reading("PNG"), _open(request.path.resolve(), driver="PNG") as dataset:
+    with request.reading("PNG"), opened(request.path.resolve(), driver="PNG") as dataset:
         return _read_band(request, dataset, request.name)
 
 
 def read_tiff(request: Request) -> Grid:
-    with request.reading("TIFF"), _open(request.path.resolve(), driver="GTiff") as dataset:
+    with request.reading("TIFF"), opened(request.path.resolve(), driver="GTiff") as dataset:
         if not (pages := dataset.subdatasets):
             return _read_band(request, dataset, request.name)
         page, _, band = (request.name or "").partition(":")
         names = [str(number + 1) for number in range(len(pages))]
         chosen = request.choose(page or None, names, "page")
-        with _open(pages[chosen], driver="GTiff") as one_page:
+        with opened(pages[chosen], driver="GTiff") as one_page:
             return _read_band(request, one_page, band or None, f"{page}:")
 
 
 def _read_band(request: Request, dataset: Any, name: str | None, prefix: str = "") -> Grid:
     request.check_size(dataset.height, dataset.width)
-    band = _choose_band(request, dataset, name, prefix)
+    band = choose_band(request, dataset, name, prefix)
     stored = dataset.read(band)
     check_real(request, stored.dtype)
     if dataset.colorinterp[band - 1].name == "palette":
@@ -71,10 +71,10 @@ def _read_band(request: Request, dataset: Any, name: str | None, prefix: str = "
         name=dataset.descriptions[band - 1] or numbered,
         units=dataset.units[band - 1] or "",
     )
-    return _place(request, grid, dataset)
+    return place(request, grid, dataset)
 
 
-def _choose_band(request: Request, dataset: Any, name: str | None, prefix: str) -> int:
+def choose_band(request: Request, dataset: Any, name: str | None, prefix: str) -> int:
     kinds = [kind.name for kind in dataset.colorinterp]
     titles = {
         band: title or (kind if kind in _COLOURS else "")
@@ -113,7 +113,7 @@ def _grey_levels(
     return stored
 
 
-def _place(request: Request, grid: Grid, dataset: Any) -> Grid:
+def place(request: Request, grid: Grid, dataset: Any) -> Grid:
     tags = {key: text for key, text in dataset.tags().items() if key == "AREA_OR_POINT"}
     crs, t = dataset.crs, dataset.transform
     if t.is_identity and not crs:
@@ -142,7 +142,7 @@ def _place(request: Request, grid: Grid, dataset: Any) -> Grid:
     return grid
 
 
-def _new_layout(grid: Grid) -> _Layout:
+def new_layout(grid: Grid) -> _Layout:
     if grid.origin is None:
         return _Layout({}, {})
     rasterio = require("rasterio", "io")
@@ -153,9 +153,9 @@ def _new_layout(grid: Grid) -> _Layout:
 
 
 def write_tiff(path: Path, grid: Grid) -> None:
-    layout: _Layout = grid._layout or _new_layout(grid)
+    layout: _Layout = grid._layout or new_layout(grid)
     rows, columns = grid.values.shape
-    with _open(
+    with opened(
         path,
         "w",
         driver="GTiff",
@@ -175,6 +175,6 @@ def write_tiff(path: Path, grid: Grid) -> None:
         if grid.units:
             dataset.set_band_unit(1, grid.units)
     # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
-    with _open(path, driver="GTiff") as written:
+    with opened(path, driver="GTiff") as written:
         if not np.array_equal(written.read(1), grid.values, equal_nan=True):
             raise OSError("the file does not read back as it was written")

@@ -8,7 +8,7 @@ from pathlib import Path
 from ._formats import FORMATS, format_by_content
 from ._grid import Grid
 from ._request import READ_BYTES_PER_PIXEL, Request, SeveralImagesError
-from ._values import warn_of_undeclared_nodata
+from ._values import undeclared_nodata
 
 
 def read(source: str | os.PathLike[str], *, nodata: float | None = None) -> Grid:
@@ -48,7 +48,8 @@ def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pix
     request = Request(path, name, None if nodata is None else float(nodata), bytes_per_pixel)
     key = format_by_content(request)
     grid = FORMATS[key].read(request)
-    warn_of_undeclared_nodata(request, grid.values)
+    for suspicion in undeclared_nodata(grid.values):
+        request.warn(suspicion)
     return replace(grid, path=path, _format=key)
 
 

@@ -1,7 +1,7 @@
 """From stored numbers to floats with NaN in the gaps."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -98,8 +98,8 @@ def _outside_valid_range(
     return outside
 
 
-def warn_of_undeclared_nodata(request: Request, values: NDArray[np.float64]) -> None:
-    """Warn if an extreme value is a customary marker and stands apart from the others."""
+def undeclared_nodata(values: NDArray[np.float64]) -> Iterator[str]:
+    """A message for each extreme value that is a customary marker and stands apart."""
     finite = np.isfinite(values)
     if not finite.any():
         return
@@ -117,7 +117,7 @@ def warn_of_undeclared_nodata(request: Request, values: NDArray[np.float64]) -> 
         margin = 1e6 if size >= _HUGE else 0.5 if count == 1 else 0.05
         if distance > margin * (high - low) or (extreme < 0 <= low and size < _HUGE):
             spelled = f"{extreme:.10g}" if size in _INTEGER_LIMITS else f"{extreme:.7g}"
-            request.warn(
+            yield (
                 f"the value {spelled}, in {count} of the pixels, lies far from the others "
                 f"({low:.4g} to {high:.4g}). If it marks gaps, pass --nodata={spelled} "
                 f"(in Python, nodata={spelled})."

@@ -87,6 +87,11 @@ def output_suffix(like: Grid) -> str:
     return like.path.suffix if FORMATS[like._format].write else ".tif"
 
 
+def std_path(path: Path) -> Path:
+    """Where the std goes, beside the mean."""
+    return path.with_stem(f"{path.stem}_std")
+
+
 def _shares_projection_file(path: Path, grid: Grid) -> bool:
     if grid.path is None or grid._format != "esri":
         return False

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Array, as_real
-from nsgrid._labelled import Frame, unlabel
-from nsgrid._optional import require
-from nsgrid.io import Grid
-from nsgrid.io import _raster as tiff
-from nsgrid.io._axes import even_step
-from nsgrid.io._formats import format_by_content
-from nsgrid.io._grid import coordinates
-from nsgrid.io._read import read, split_source
-from nsgrid.io._request import Request
-from nsgrid.io._values import check_real, unpack
+from .._checks import Array, as_real
+from .._labelled import Frame, unlabel
+from .._optional import require
+from . import _raster as tiff
+from ._axes import even_step
+from ._formats import format_by_content
+from ._grid import Grid, coordinates
+from ._read import read, split_source
+from ._request import Request
+from ._values import check_real, unpack
 
 Window: TypeAlias = tuple[slice, slice]
 
@@ -231,23 +230,23 @@ def _open_variable(request: Request, kind: str) -> Raster:
 
 
 def _open_tiff(request: Request) -> Raster:
-    with request.reading("TIFF"), tiff._open(request.path, driver="GTiff") as dataset:
+    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
         if dataset.subdatasets:
             raise request.error("it has several pages, but tiles are read from a file of one.")
-        band = tiff._choose_band(request, dataset, request.name, "")
+        band = tiff.choose_band(request, dataset, request.name, "")
         header = Grid(
             _blank(request, dataset.shape, dataset.dtypes[band - 1]),
             name=dataset.descriptions[band - 1] or "",
             units=dataset.units[band - 1] or "",
             _format="tiff",
         )
-        header = tiff._place(request, header, dataset)
+        header = tiff.place(request, header, dataset)
     return Raster(header, lambda window: functools.partial(_read_tiff, request, band, window))
 
 
 def _read_tiff(request: Request, band: int, window: Window) -> Array:
     bounds = tuple((part.start, part.stop) for part in window)
-    with request.reading("TIFF"), tiff._open(request.path, driver="GTiff") as dataset:
+    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
         scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
         packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
         values = unpack(request, dataset.read(band, window=bounds), packing)

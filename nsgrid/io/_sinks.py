@@ -5,39 +5,29 @@ import os
 import secrets
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._memory import check_memory
-from nsgrid._optional import require
-from nsgrid.distributed._raster import Window, is_zarr_store
-from nsgrid.distributed._tiles import Tiling
-from nsgrid.io import Grid
-from nsgrid.io import _netcdf as netcdf
-from nsgrid.io import _raster as tiff
-from nsgrid.io._atomic import check_writable, replacing
-from nsgrid.io._variables import storable_names
+from .._checks import Array
+from .._optional import require
+from . import _netcdf as netcdf
+from . import _raster as tiff
+from ._atomic import check_writable, replacing
+from ._grid import Grid
+from ._variables import storable_names
+from ._windows import Window, is_zarr_store
+from ._write import std_path
 
 Sink: TypeAlias = Callable[[Window, Array], None]
 
 _GDAL_CACHE_MB = 128
 
 
-def in_memory(shape: tuple[int, int]) -> tuple[Array, Array]:
-    check_memory(
-        16 * shape[0] * shape[1],
-        f"Holding the mean and std of a {shape[0]}×{shape[1]} grid",
-        "Write them to files with `fill`.",
-    )
-    return np.empty(shape), np.empty(shape)
-
-
-def check_outputs(path: Path, tiling: Tiling) -> tuple[Path, Path]:
+def check_sinks(path: Path, inputs: Sequence[Path]) -> tuple[Path, Path]:
     """The paths of the mean and the std. It raises now what writing them would raise later."""
     if path.suffix.lower() not in _WRITERS:
         raise ValueError(
@@ -45,7 +35,7 @@ def check_outputs(path: Path, tiling: Tiling) -> tuple[Path, Path]:
         )
     writer, library, extra = _WRITERS[path.suffix.lower()]
     require(library, extra)
-    paths, inputs = (path, path.with_stem(f"{path.stem}_std")), tiling.paths
+    paths = path, std_path(path)
     for each in paths:
         if any(source.resolve() in (each.resolve(), *each.resolve().parents) for source in inputs):
             raise ValueError(f"{each} is an input, and is never replaced. Choose another name.")
@@ -56,24 +46,26 @@ def check_outputs(path: Path, tiling: Tiling) -> tuple[Path, Path]:
 
 
 @contextlib.contextmanager
-def writing(path: Path, tiling: Tiling) -> Iterator[tuple[tuple[Path, Path], tuple[Sink, Sink]]]:
-    """The paths and the sinks of the mean and the std."""
-    paths, header = check_outputs(path, tiling), tiling.y.header
+def sinks(
+    path: Path, header: Grid, side: int, inputs: Sequence[Path]
+) -> Iterator[tuple[tuple[Path, Path], tuple[Sink, Sink]]]:
+    """The paths and the sinks of a mean and a std like `header`, in tiles of this side."""
+    paths = check_sinks(path, inputs)
     writer = _WRITERS[path.suffix.lower()][0]
     place = _replacing_store if writer is _zarr else replacing
     spread = replace(header, name=f"{header.name}_std" if header.name else "std")
     with (
-        place(paths[0]) as mean_path,
-        place(paths[1]) as std_path,
-        writer(mean_path, header, tiling.side) as mean,
-        writer(std_path, spread, tiling.side) as std,
+        place(paths[0]) as mean_scratch,
+        place(paths[1]) as std_scratch,
+        writer(mean_scratch, header, side) as mean,
+        writer(std_scratch, spread, side) as std,
     ):
         yield paths, (mean, std)
 
 
 @contextlib.contextmanager
 def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
-    layout = header._layout if header._format == "tiff" else tiff._new_layout(header)
+    layout = header._layout if header._format == "tiff" else tiff.new_layout(header)
     rows, columns = header.values.shape
     written: list[tuple[Any, int]] = []
 
@@ -86,7 +78,7 @@ def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
     block = next((n for n in (256, 128, 64, 32, 16) if side % n == 0), None)
     blocks = {"blockxsize": block, "blockysize": block, "compress": "deflate"} if block else {}
     with require("rasterio", "io").Env(GDAL_CACHEMAX=_GDAL_CACHE_MB):
-        with tiff._open(
+        with tiff.opened(
             path,
             "w",
             driver="GTiff",
@@ -108,14 +100,14 @@ def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
                 dataset.set_band_unit(1, header.units)
             yield sink
         # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
-        with tiff._open(path, driver="GTiff") as closed:
+        with tiff.opened(path, driver="GTiff") as closed:
             if any(zlib.crc32(closed.read(1, window=bounds)) != crc for bounds, crc in written):
                 raise OSError("the file does not read back as it was written")
 
 
 def _described(header: Grid) -> tuple[str, Any, dict[str, str]]:
     """The image's name, its dimensions and coordinates as NetCDF has them, and its attributes."""
-    layout = netcdf._new_layout(header)
+    layout = netcdf.new_layout(header)
     units = {"units": header.units} if header.units else {}
     return storable_names(header)[0], layout, layout.attributes | units
 
