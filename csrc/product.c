@@ -14,6 +14,8 @@ typedef struct {
 
 static size_t scratch_for_one(const nsg_product *product, size_t threads)
 {
+    if (product->folded)
+        return nsg_convolution_scratch(product->terms, product->n_terms - 1, threads);
     size_t size = 0;
     for (size_t k = 0; k < product->n_terms; k++)
         size = nsg_max(size, nsg_convolution_scratch(product->terms + k, 1, threads));
@@ -31,8 +33,10 @@ static nsg_status apply_one(nsg_context *context, const nsg_product *product, co
 {
     const nsg_convolution *terms = product->terms;
     const bool first_fills = product->n_terms && terms->rows * terms->columns == product->n_cells;
-    if (!first_fills)
+    if (!first_fills || product->folded)
         memset(out, 0, product->n_cells * sizeof(double));
+    if (product->folded)
+        return nsg_convolve_folded(context, terms, product->n_terms - 1, x, out, scratch);
     for (size_t k = 0; k < product->n_terms; k++)
         NSG_TRY(nsg_convolve(context, terms + k, x, out, k > 0 || !first_fills, scratch));
     return NSG_OK;

@@ -7,6 +7,7 @@
 typedef struct {
     size_t n_cells, n_terms;
     const nsg_convolution *terms;
+    bool folded; /* the terms suit nsg_convolve_folded */
 } nsg_product;
 
 /* Doubles of 64-byte aligned scratch for nsg_product_apply. */

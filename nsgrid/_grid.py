@@ -17,7 +17,10 @@ Embedding: TypeAlias = float | tuple[int, int]
 _MOST_PIXELS = 2**30
 
 # FFTW's time per point for lengths of this odd factor times a power of two, relative to the best.
-_FFT_COSTS = {1: 1.0, 5: 1.0, 25: 1.15, 15: 1.15, 3: 1.3}
+_FFT_COSTS = {1: 1.0, 5: 1.0, 25: 1.15, 15: 1.15, 3: 1.2, 9: 1.5, 45: 1.5, 75: 1.5}
+# The lengths for which FFTW has unrolled kernels, and the lines that are quicker as two of them.
+_UNROLLED = (4, 5, 6, 8, 9, 10, 12, 15, 16, 20, 25, 32, 64)
+_IN_TWO_STEPS = range(40, 1000)
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,20 @@ def _double_until(length: int, least: int) -> int:
     return length << ((least - 1) // length).bit_length()
 
 
-def _fft_cost(length: int) -> float:
+@functools.lru_cache(maxsize=1024)
+def two_steps(length: int) -> Pair | None:
+    """The factors by which a line is best transformed (see csrc/fft.h), if it has such."""
+    if length not in _IN_TWO_STEPS or length.bit_count() == 1:
+        return None
+    return min(
+        ((a, b) for a in _UNROLLED for b in _UNROLLED if a * b == length and a >= b), default=None
+    )
+
+
+def fft_cost(length: int) -> float:
+    """The time to transform a line, in points of the quickest lengths."""
+    if steps := two_steps(length):
+        return length * (1.15 if 25 in steps else 1.03)
     return length * _FFT_COSTS.get(length // (length & -length), 1.5)
 
 
@@ -101,4 +117,4 @@ def _fft_cost(length: int) -> float:
 def fast_length(least: int, otherwise: int | None = None) -> int:
     """The quickest FFT length of at least `least`, or `otherwise` if that is quicker still."""
     lengths = [1] if least == 1 else [_double_until(2 * odd, least) for odd in _FFT_COSTS]
-    return min(lengths if otherwise is None else [otherwise, *lengths], key=_fft_cost)
+    return min(lengths if otherwise is None else [otherwise, *lengths], key=fft_cost)

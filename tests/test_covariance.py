@@ -1,11 +1,14 @@
+from unittest import mock
+
 import dense
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import random_model
+from models import random_kernel, random_model
 
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
+from nsgrid._grid import two_steps
 from nsgrid._scenes import make_scene
 
 seeds = st.integers(0, 2**32)
@@ -39,6 +42,33 @@ def test_short_ranges_lose_nothing_on_their_smaller_torus(seed):
     exact = np.fft.ifft2(dense.spectrum(kernel, torus) * np.fft.fft2(x, torus)).real[:250, :370]
     error = Covariance(shape, shared=kernel) @ x.ravel() - exact.ravel()
     assert np.linalg.norm(error) <= 1e-13 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("length", [m for m in range(1000) if two_steps(m)])
+def test_lengths_done_in_two_steps(length):
+    kernel, x = QuasiMatern(1, 300, 0.5, 0.1), np.random.default_rng(0).standard_normal((length, 5))
+    for image in (x, x.T):
+        spectrum = dense.spectrum(kernel, image.shape)
+        exact = np.fft.ifft2(spectrum * np.fft.fft2(image)).real.ravel()
+        K = Covariance(image.shape, shared=kernel, embedding=image.shape)
+        assert np.linalg.norm(K @ image.ravel() - exact) <= 1e-12 * np.linalg.norm(exact)
+
+
+@given(seeds)
+@settings(max_examples=60)
+def test_a_shared_process_folded_into_the_regions_matches_dense(seed):
+    rng = np.random.default_rng(seed)
+    shape, count = tuple(int(n) for n in rng.integers(8, 36, 2)), rng.integers(1, 5)
+    regions, observed = np.zeros(shape, int), rng.random(shape) < 0.8
+    regions[2:, 3:] = rng.integers(count, size=regions[2:, 3:].shape)
+    observed[: rng.integers(2)] = observed[:, : rng.integers(2)] = False
+    shared, *local = (random_kernel(rng) for _ in range(1 + count))
+    options = {"shared": shared, "local": local, "regions": regions, "observed": observed}
+    with mock.patch("nsgrid.linalg._convolution._FOLDING_COST", 0):
+        K = Covariance(shape, **options)
+    x = rng.standard_normal(K.shape[0])
+    exact = dense.covariance(shape, **options) @ x
+    assert np.linalg.norm(K @ x - exact) <= 1e-12 * np.linalg.norm(exact)
 
 
 def test_medium_scene_check_values():

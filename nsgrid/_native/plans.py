@@ -5,8 +5,12 @@ import os
 import threading
 from typing import NamedTuple
 
+import numpy as np
 import pyfftw
+from numpy.typing import NDArray
 
+from nsgrid._checks import Array
+from nsgrid._grid import two_steps
 from nsgrid._native import core
 
 # Measured plans are a little faster, but differ from run to run and so change the last bits.
@@ -30,11 +34,12 @@ os.register_at_fork(
 
 
 class Plans(NamedTuple):
-    """For two complex lines at once."""
+    """For two complex lines at once; see csrc/fft.h. Each step has a plan for each direction."""
 
-    forward: pyfftw.FFTW
-    backward: pyfftw.FFTW
     interleaved: bool
+    first: list[pyfftw.FFTW]
+    second: list[pyfftw.FFTW] | None = None
+    twiddles: Array | None = None
 
 
 def plans_for(torus: tuple[int, int]) -> tuple[Plans, Plans]:
@@ -45,18 +50,37 @@ def plans_for(torus: tuple[int, int]) -> tuple[Plans, Plans]:
 # pyFFTW holds its own lock around the planner, and a plan is safe to run on several threads.
 @functools.lru_cache(maxsize=_CACHED_LENGTHS)
 def _plans(length: int) -> Plans:
+    if steps := two_steps(length):
+        return _in_two_steps(*steps)
     # FFTW vectorises along a line only if its length has enough factors of 2; else across lines.
     interleaved = length % 8 != 0
-    shape, axes = ((length, 2), (0,)) if interleaved else ((2, length), (1,))
-    lines, waves = (pyfftw.empty_aligned(shape, "complex128", n=64) for _ in range(2))
-    forward = pyfftw.FFTW(lines, waves, axes, "FFTW_FORWARD", _FLAGS, threads=1)
-    backward = pyfftw.FFTW(waves, lines, axes, "FFTW_BACKWARD", _FLAGS, threads=1)
-    return Plans(forward, backward, interleaved)
+    shape, axis = ((length, 2), 0) if interleaved else ((2, length), 1)
+    return Plans(interleaved, _both_ways(_empty(*shape), _empty(*shape), axis))
+
+
+def _in_two_steps(a: int, b: int) -> Plans:
+    lines, waves = _empty(a, b, 2), _empty(b, a, 2)
+    twiddles = np.exp(-2j * np.pi / (a * b) * np.outer(np.arange(b), np.arange(a)))
+    first, second = _both_ways(lines, waves.swapaxes(0, 1), 0), _both_ways(waves, waves, 0)
+    return Plans(True, first, second, twiddles.ravel().view(np.float64))
+
+
+def _empty(*shape: int) -> NDArray[np.complex128]:
+    return pyfftw.empty_aligned(shape, "complex128", n=64)
+
+
+def _both_ways(
+    source: NDArray[np.complex128], target: NDArray[np.complex128], axis: int
+) -> list[pyfftw.FFTW]:
+    return [
+        pyfftw.FFTW(source, target, (axis,), direction, _FLAGS, threads=1)
+        for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
+    ]
 
 
 def _check_binary_layout() -> None:
     if pyfftw.__version__.startswith("0.15."):
-        plan = _plans(2).forward
+        plan = _plans(2).first[0]
         expected = plan.input_array.ctypes.data, plan.output_array.ctypes.data
         if core.plan_addresses(plan) == expected:
             return

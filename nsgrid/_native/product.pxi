@@ -5,13 +5,15 @@ from pyfftw.pyfftw cimport FFTW, fftw_exe
 cdef extern from "product.h" nogil:
     ctypedef struct nsg_plans:
         void (*execute)(void *, void *, void *) noexcept nogil
-        void *forward
-        void *backward
+        void *first[2]
+        void *second[2]
+        const double *twiddles
+        size_t length
         bint interleaved
 
     ctypedef struct nsg_convolution:
         nsg_plans along_rows, along_columns
-        size_t top, left, rows, columns, m1, m2, stride
+        size_t top, left, rows, columns, m1, m2, down, across, stride
         const double *spectrum
         const int32_t *labels
         int32_t label
@@ -20,6 +22,9 @@ cdef extern from "product.h" nogil:
     ctypedef struct nsg_product:
         size_t n_cells, n_terms
         const nsg_convolution *terms
+        bint folded
+
+    enum: NSG_MOST_FOLDED
 
     size_t nsg_convolution_scratch(const nsg_convolution *, size_t, size_t)
     nsg_status nsg_bilinear(nsg_context *, const nsg_convolution *, size_t, const double *,
@@ -29,14 +34,26 @@ cdef extern from "product.h" nogil:
                                  double **, double *)
 
 
+MOST_FOLDED = NSG_MOST_FOLDED
+
+
 def plan_addresses(FFTW plan):
     """Where this build believes that a plan's arrays are, to check pyFFTW's binary layout."""
     return <uintptr_t>plan._input_pointer, <uintptr_t>plan._output_pointer
 
 
-cdef nsg_plans unwrap_plans(FFTW forward, FFTW backward, bint interleaved):
-    cdef fftw_exe there = forward.get_fftw_exe(), back = backward.get_fftw_exe()
-    return nsg_plans(there._fftw_execute, there._plan, back._plan, interleaved)
+cdef int unwrap_plans(plans, nsg_plans *c) except -1:
+    cdef const double[::1] twiddles = plans.twiddles
+    cdef fftw_exe plan
+    cdef int direction
+    for direction in range(2):
+        plan = (<FFTW?>plans.first[direction]).get_fftw_exe()
+        c.execute, c.first[direction] = plan._fftw_execute, plan._plan
+        if twiddles is not None:
+            c.second[direction] = (<FFTW?>plans.second[direction]).get_fftw_exe()._plan
+            c.twiddles, c.length = &twiddles[0], twiddles.shape[0] // 2
+    c.interleaved = plans.interleaved
+    return 0
 
 
 cdef class Convolution:
@@ -57,8 +74,8 @@ cdef class Convolution:
         self.c.top, self.c.left, self.c.rows, self.c.columns = box
         self.c.m1, self.c.m2 = torus
         columns, rows = plans
-        self.c.along_rows = unwrap_plans(rows.forward, rows.backward, rows.interleaved)
-        self.c.along_columns = unwrap_plans(columns.forward, columns.backward, columns.interleaved)
+        unwrap_plans(rows, &self.c.along_rows)
+        unwrap_plans(columns, &self.c.along_columns)
         self.c.stride = labels.shape[1]
         self.c.spectrum = &spectra[0, 0, 0]
         self.c.labels = &labels[0, 0]
@@ -86,12 +103,12 @@ cdef class Convolution:
 
 
 cdef class Product:
-    """A sum of convolutions, on grids of `n_cells`."""
+    """A sum of convolutions, on grids of `n_cells`. For `folded`, see csrc/convolution.h."""
 
     cdef nsg_product c
     cdef object owned
 
-    def __cinit__(self, terms, size_t n_cells):
+    def __cinit__(self, terms, size_t n_cells, bint folded=False):
         self.owned = tuple(terms)
         cdef nsg_convolution *copies = <nsg_convolution *>calloc(
             len(self.owned) + 1, sizeof(nsg_convolution))
@@ -100,9 +117,13 @@ cdef class Product:
         self.c.terms = copies
         self.c.n_cells = n_cells
         self.c.n_terms = len(self.owned)
+        self.c.folded = folded
         cdef size_t k
         for k in range(self.c.n_terms):
             copies[k] = (<Convolution?>self.owned[k]).c
+            if folded:
+                copies[k].down = copies[k].top - copies[0].top
+                copies[k].across = copies[k].left - copies[0].left
 
     def __dealloc__(self):
         free(<void *>self.c.terms)

@@ -9,7 +9,7 @@ from nsgrid._checks import Array
 from nsgrid._grid import Grid, Pair, embedded_length
 from nsgrid._native import core
 from nsgrid.kernels import Kernel, QuasiMatern, TorusLags, spectrum_on
-from nsgrid.linalg._convolution import box_spectra, convolution
+from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
 
 # Eigenvalues below this share of the largest are raised, to keep the inverse positive definite.
@@ -65,7 +65,8 @@ def circulant_preconditioner(name: str, layout: Layout, kernels: Sequence[Kernel
         raised = np.maximum(spectrum, _LEAST_EIGENVALUE * spectrum.max())
         table = TorusLags.tabulate(1 / raised[None], torus, threads)
         lags = TorusLags(table, torus, (box.rows - 1, box.columns - 1), torus)
-        return convolution(layout, process, *box_spectra(lags, box, threads), weights)
+        own = torus_for((lags, box))
+        return convolution(layout, process, own, spectra_on(own, lags, threads), weights)
 
     terms = []
     if name in ("g1", "g4") or (name == "g3" and shared is not None):

@@ -5,21 +5,46 @@ from typing import Any
 import numpy as np
 
 from nsgrid._checks import Array
-from nsgrid._grid import Pair, fast_length
+from nsgrid._grid import Pair, fast_length, fft_cost
 from nsgrid._native import core
 from nsgrid.kernels import Lags, spectrum_on
 from nsgrid.linalg._layout import Box, Layout
 
+# Folding saves transforms, and adds some work between them.
+_FOLDING_COST = 1.05
 
-def box_spectra(lags: Lags, box: Box, threads: int) -> tuple[Pair, Array]:
-    """A torus, and the spectra on it that reproduce `lags` between any two pixels of the box."""
-    periods = lags.period or (None, None)
-    m1, m2 = (
-        fast_length(length + reach, period)
-        for length, reach, period in zip(box.shape, lags.reach, periods, strict=True)
-    )
+
+def torus_for(*processes: tuple[Lags, Box]) -> Pair:
+    """The quickest torus that reproduces each one's lags between any two pixels of its box."""
+
+    def along(axis: int) -> int:
+        needs = [
+            (box.shape[axis] + lags.reach[axis], lags.period and lags.period[axis])
+            for lags, box in processes
+        ]
+        lengths = [period for _, period in needs if period]
+        lengths.append(fast_length(max(least for least, _ in needs)))
+        exact = (m for m in lengths if all(m >= least or m == period for least, period in needs))
+        return min(exact, key=fft_cost)
+
+    return along(0), along(1)
+
+
+def spectra_on(torus: Pair, lags: Lags, threads: int) -> Array:
+    m1, m2 = torus
     window = lags.window((min(lags.reach[0], m1 // 2), min(lags.reach[1], m2 // 2)))
-    return (m1, m2), spectrum_on(window / (m1 * m2), (m1, m2), threads)
+    return spectrum_on(window / (m1 * m2), torus, threads)
+
+
+def folded_torus(shared: tuple[Lags, Box], *local: tuple[Lags, Box]) -> Pair | None:
+    """One torus for all, if the regions' transforms on it are quicker than each process's own."""
+    torus = torus_for(shared, *local)
+    apart = sum(_cost(box, torus_for((lags, box))) for lags, box in (shared, *local))
+    return torus if _FOLDING_COST * sum(_cost(box, torus) for _, box in local) < apart else None
+
+
+def _cost(box: Box, torus: Pair) -> float:
+    return box.rows * fft_cost(torus[1]) + torus[1] * fft_cost(torus[0])
 
 
 def convolution(

@@ -1,21 +1,17 @@
-"""The public operator and solver, which check their arguments and speak in vectors."""
+"""The public operator, which checks its arguments."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from nsgrid._checks import (
     Array,
     Seed,
     as_count,
-    as_finite,
-    as_number,
-    as_real,
     check_choice,
     count_threads,
     reject,
@@ -27,39 +23,15 @@ from nsgrid.linalg._circulant import embedding_of
 from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
 from nsgrid.linalg._logdet import log_determinant
 from nsgrid.linalg._sampling import Sampler
-from nsgrid.linalg._system import PRECONDITIONERS, Solved, System
+from nsgrid.linalg._system import PRECONDITIONERS, System
+from nsgrid.linalg._vectors import SymmetricOperator, solve_vectors
 
 # For the operator, its preconditioner and one solve, per pixel of the grid and of the embedding.
 _BYTES_PER_PIXEL = 120
 _BYTES_PER_EMBEDDED_PIXEL = 40
 
 
-class _SymmetricOperator(LinearOperator):
-    """A real symmetric map of fields, seen as one of vectors."""
-
-    def __init__(self, layout: Layout, apply: Callable[[Array], Array]) -> None:
-        super().__init__(np.dtype(np.float64), (layout.n_observed, layout.n_observed))
-        self._layout = layout
-        self._apply = apply
-
-    def _matmat(self, x: NDArray[Any]) -> NDArray[Any]:
-        if np.iscomplexobj(x):
-            return self._matmat(x.real) + 1j * self._matmat(x.imag)
-        fields = self._layout.to_fields(as_real(x, "x").T)
-        return self._layout.to_vectors(self._apply(fields)).T
-
-    def _matvec(self, x: NDArray[Any]) -> NDArray[Any]:
-        return self._matmat(x.reshape(-1, 1))[:, 0]
-
-    def _adjoint(self) -> Self:
-        return self
-
-    _transpose = _adjoint
-    _rmatvec = _matvec
-    _rmatmat = _matmat
-
-
-class Covariance(_SymmetricOperator):
+class Covariance(SymmetricOperator):
     """K = K₀ + Σₖ Wₖ Kₖ Wₖ on the observed pixels, as a SciPy `LinearOperator`.
 
     A vector lists the observed pixels in C order, as `y[observed]` does.
@@ -156,7 +128,7 @@ class Covariance(_SymmetricOperator):
         ConvergenceError
             If any column misses the tolerance. `pcg` returns its last x instead.
         """
-        x, solved = _solve(self, b, preconditioner, rtol, None, None)
+        x, solved = solve_vectors(self._system, b, preconditioner, rtol, None, None)
         solved.checked()
         return x
 
@@ -165,7 +137,7 @@ class Covariance(_SymmetricOperator):
         check_choice(name, "preconditioner", PRECONDITIONERS)
         self._system.preconditioner(name)
         apply = functools.partial(self._system.precondition, name=name)
-        return _SymmetricOperator(self._layout, apply)
+        return SymmetricOperator(self._layout, apply)
 
     def sample(self, size: int | None = None, *, rng: Seed = None) -> Array:
         """Exact draws with mean zero: one whole grid, gaps included, or a stack of `size`."""
@@ -238,93 +210,3 @@ def _check_placement(
     if n_local:
         raise ValueError("local kernels need a place. Pass regions= or weights= with them.")
     return {}
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What `pcg` found. For several columns, the three figures are those of the worst."""
-
-    #: Shaped like b.
-    x: Array
-    iterations: int
-    #: The true ‖b − Kx‖/‖b‖, from a product with the final x.
-    residual: float
-    converged: bool
-
-
-def pcg(
-    K: Covariance,
-    b: ArrayLike,
-    *,
-    preconditioner: str | None = "vecchia",
-    rtol: float = 1e-6,
-    maxiter: int | None = None,
-    x0: ArrayLike | None = None,
-) -> Solution:
-    """Solve Kx = b by preconditioned conjugate gradients, until ‖b − Kx‖ ≤ rtol·‖b‖.
-
-    Parameters
-    ----------
-    K : Covariance
-    b : (n,) or (n, columns) array
-        The observed pixels, in C order.
-    preconditioner : "vecchia", "g1" to "g4", or None for plain conjugate gradients
-    rtol : float
-    maxiter : int or None
-        By default 10,000.
-    x0 : array like b, or None
-        A first guess.
-
-    Returns
-    -------
-    Solution
-        With `x`, `iterations`, `residual` and `converged`. A miss raises nothing: read `converged`.
-    """
-    if not isinstance(K, Covariance):
-        raise TypeError(
-            f"K is a {type(K).__name__}, but must be an nsgrid.Covariance. "
-            "For other operators, use scipy.sparse.linalg.cg."
-        )
-    x, solved = _solve(K, b, preconditioner, rtol, maxiter, x0)
-    worst = int(solved.iterations.max(initial=0)), float(solved.residuals.max(initial=0))
-    return Solution(x, *worst, solved.converged)
-
-
-def _solve(
-    K: Covariance,
-    b: ArrayLike,
-    preconditioner: str | None,
-    rtol: float,
-    maxiter: int | None,
-    x0: ArrayLike | None,
-) -> tuple[Array, Solved]:
-    check_choice(preconditioner, "preconditioner", (*PRECONDITIONERS, None))
-    rtol = as_number(rtol, "rtol", above=0, or_equal=True)
-    limit = 10_000 if maxiter is None else as_count(maxiter, "maxiter", least=0)
-    layout, n = K._layout, K._layout.n_observed
-    right = as_finite(b, "b", "Pass the observed pixels alone, as y[observed].")
-    if right.ndim not in (1, 2) or len(right) != n:
-        raise ValueError(
-            f"b has shape {right.shape}, but must be ({n},) or ({n}, columns): "
-            "one row for each observed pixel, as y[observed] gives."
-        )
-    # Scaling by a power of two changes no bit, and keeps sums of squares in range.
-    rows = right.reshape(n, -1).T
-    largest = np.maximum(rows.max(axis=1), -rows.min(axis=1))
-    scales = np.ldexp(1.0, np.clip(np.frexp(largest)[1], -1000, 1000))[:, None]
-    start = None
-    if x0 is not None:
-        guess = as_finite(x0, "x0")
-        if guess.shape != right.shape:
-            raise ValueError(f"x0 has shape {guess.shape}, but must match b, {right.shape}.")
-        start = layout.to_fields(guess.reshape(n, -1).T / scales)
-    solved = K._system.solve(
-        layout.to_fields(rows / scales),
-        rtol,
-        preconditioner=preconditioner,
-        max_iterations=limit,
-        start=start,
-    )
-    x = layout.to_vectors(solved.x)
-    x *= scales
-    return x.T.reshape(right.shape), solved

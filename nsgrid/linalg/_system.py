@@ -15,7 +15,7 @@ from nsgrid._checks import Array
 from nsgrid._native import core
 from nsgrid.kernels import Kernel
 from nsgrid.linalg._circulant import circulant_preconditioner
-from nsgrid.linalg._convolution import box_spectra, convolution
+from nsgrid.linalg._convolution import convolution, folded_torus, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._stencils import Stencils
 
@@ -98,16 +98,23 @@ class System:
     @cached_property
     def _convolutions(self) -> tuple[Any, dict[int, Any]]:
         terms, derivatives, layout = [], {}, self.layout
-        for process, box in enumerate(layout.boxes):
-            if box is None or (lags := self._lags(process)) is None:
+        boxes = {process: box for process, box in enumerate(layout.boxes) if box is not None}
+        tables, common = {}, None
+        whole = layout.weights is None and all(kernel is not None for kernel in self.model)
+        if whole and 1 <= len(boxes) - 1 <= core.MOST_FOLDED:
+            tables = {process: self._lags(process) for process in boxes}
+            common = folded_torus(*zip(tables.values(), boxes.values(), strict=True))
+        for process, box in boxes.items():
+            if (lags := tables.pop(process, None) or self._lags(process)) is None:
                 continue
-            torus, spectra = box_spectra(lags, box, layout.threads)
+            torus = common or torus_for((lags, box))
+            spectra = spectra_on(torus, lags, layout.threads)
             terms.append(convolution(layout, process, torus, spectra[:1]))
             if self.counts[process]:
                 derivatives[process] = convolution(layout, process, torus, spectra[1:])
                 # Whoever wants derivatives wants the factor too, and the lags are dear.
                 self._at_stencil_lags[process] = lags.at(*self.stencils.lags)
-        return core.Product(terms, layout.grid.size), derivatives
+        return core.Product(terms, layout.grid.size, common is not None), derivatives
 
     @property
     def product(self) -> Any:
