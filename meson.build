@@ -19,6 +19,7 @@ kernels = static_library(
     'csrc/anneal.c',
     'csrc/cg.c',
     'csrc/convolution.c',
+    'csrc/curves.c',
     'csrc/fft.c',
     'csrc/local.c',
     'csrc/patch.c',

@@ -289,6 +289,17 @@ void nsg_own_patterns(const nsg_image *image, const int16_t *labels, const int32
     }
 }
 
+nsg_status nsg_patch_costs_given(const nsg_image *image, const nsg_texture *texture,
+                                 const int32_t *pixels, const uint16_t *patterns, size_t n,
+                                 double *costs)
+{
+    nsg_predictor predictor = {.image = image, .texture = texture};
+    for (size_t i = 0; i < n; i++)
+        costs[i] = nsg_pixel_cost(&predictor, (size_t)pixels[i], patterns[i]);
+    nsg_predictor_free(&predictor);
+    return predictor.status;
+}
+
 NSG_HOT nsg_status nsg_patch_costs(const nsg_image *image, const nsg_texture *texture,
                                    const int16_t *labels, double apart, const int32_t *pixels,
                                    size_t n, double *costs)

@@ -62,6 +62,11 @@ nsg_status nsg_patch_costs(const nsg_image *image, const nsg_texture *texture,
                            const int16_t *labels, double apart, const int32_t *pixels, size_t n,
                            double *costs);
 
+/* The pixels' costs, each given the entries in its pattern. */
+nsg_status nsg_patch_costs_given(const nsg_image *image, const nsg_texture *texture,
+                                 const int32_t *pixels, const uint16_t *patterns, size_t n,
+                                 double *costs);
+
 /* The E step for the patches' mean and scatter. Adds the weighted products of (patch - mean, 1) to
  * the lower triangle of sums[15][15], and gives the squared Mahalanobis distances. It is fastest
  * with the pixels sorted by pattern. */

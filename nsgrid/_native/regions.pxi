@@ -35,6 +35,8 @@ cdef extern from "anneal.h" nogil:
     void nsg_own_patterns(const nsg_image *, const int16_t *, const int32_t *, size_t, uint16_t *)
     nsg_status nsg_patch_costs(const nsg_image *, const nsg_texture *, const int16_t *, double,
                                const int32_t *, size_t, double *)
+    nsg_status nsg_patch_costs_given(const nsg_image *, const nsg_texture *, const int32_t *,
+                                     const uint16_t *, size_t, double *)
     void nsg_patch_moments(const nsg_image *, const nsg_texture *, const int32_t *,
                            const uint16_t *, size_t, double *, double *)
     nsg_status nsg_patch_innovations(const nsg_image *, const nsg_texture *, const int32_t *,
@@ -43,6 +45,18 @@ cdef extern from "anneal.h" nogil:
                                 const uint16_t *, const int32_t *, size_t, double *, double *)
     void nsg_boundary_lengths(const int16_t *, size_t, size_t, size_t, double *)
     nsg_status nsg_anneal(const nsg_image *, const nsg_annealing *, int16_t *)
+
+cdef extern from "curves.h" nogil:
+    ctypedef struct nsg_curves:
+        size_t size, n_steps
+        const int32_t *shifts
+        const float *gains
+        const float *turns
+        const uint8_t *inside
+        float discount
+        size_t horizon
+
+    nsg_status nsg_curve_values(const nsg_curves *, float *)
 
 PATCH_NEIGHBOURS = tuple(
     [(nsg_neighbour_rows[j], nsg_neighbour_columns[j]) for j in range(NSG_NEAR)]
@@ -91,6 +105,17 @@ cdef class Patches:
         with nogil:
             status = nsg_patch_costs(&self.image, &model, first, apart, &pixels[0],
                                      pixels.shape[0], &view[0])
+        raise_for_status(status)
+        return out
+
+    def costs_given(self, texture, const int32_t[::1] pixels, const uint16_t[::1] patterns):
+        out = np.empty(pixels.shape[0])
+        cdef double[::1] view = out
+        cdef nsg_texture model = view_texture(texture)
+        cdef nsg_status status
+        with nogil:
+            status = nsg_patch_costs_given(&self.image, &model, &pixels[0], &patterns[0],
+                                           pixels.shape[0], &view[0])
         raise_for_status(status)
         return out
 
@@ -156,3 +181,18 @@ def boundary_lengths(const int16_t[:, ::1] labels, size_t n_labels):
     with nogil:
         nsg_boundary_lengths(&labels[0, 0], labels.shape[0], labels.shape[1], n_labels, &view[0, 0])
     return out + out.T
+
+
+def curve_values(const float[:, :, ::1] gains, const int32_t[::1] shifts, const float[:, ::1] turns,
+                 const uint8_t[:, ::1] inside, float discount, size_t horizon):
+    """See csrc/curves.h."""
+    out = np.empty_like(gains)
+    cdef float[:, :, ::1] view = out
+    cdef nsg_curves curves = nsg_curves(inside.shape[0] * inside.shape[1], shifts.shape[0],
+                                        &shifts[0], &gains[0, 0, 0], &turns[0, 0], &inside[0, 0],
+                                        discount, horizon)
+    cdef nsg_status status
+    with nogil:
+        status = nsg_curve_values(&curves, &view[0, 0, 0])
+    raise_for_status(status)
+    return out

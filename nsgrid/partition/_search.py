@@ -14,7 +14,7 @@ from nsgrid._progress import Report, silent
 from nsgrid.partition._canvas import Canvas
 from nsgrid.partition._moves import least_size, polish, reassign, refit
 from nsgrid.partition._segmentation import Segmentation, unevenness_of_split
-from nsgrid.partition._splits import split_along_jumps, split_by_level, split_by_texture
+from nsgrid.partition._splits import sides_of_curves, split_off, split_along_jumps, split_by_level, split_by_texture
 from nsgrid.partition._texture import first_guess
 
 #: Like `map`, and possibly on several threads.
@@ -25,6 +25,7 @@ _WIDTHS = (4.0, 10.0)
 _USUAL_SIZE = 16_000
 # In a larger region, texture tells more than jumps do.
 _MOST_FOR_FOAM = 60_000
+_CURVES = 3
 _FOAM_ROUNDS, _PATIENCE = 5, 2
 # A split leaves no doubt if it gains this much for each unit of its length.
 _PLAIN = 2.0
@@ -121,6 +122,13 @@ def _best_split(
     stretch = max(size / _USUAL_SIZE, 1) ** 0.3
     jobs = [by_level, *(partial(by_texture, width * stretch) for width in _WIDTHS)]
     best = leader(run(operator.call, jobs, _streams(rng, len(jobs))))
+
+    def by_curve(side: Mask, stream: np.random.Generator) -> Segmentation | None:
+        return finish(split_off(state, label, side), stream)
+
+    if _CURVES and not (best and _gain(state, best) > _PLAIN * unevenness * best.lengths[label, new]):
+        sides = sides_of_curves(state, label, _CURVES)
+        best = leader([best, *run(by_curve, sides, _streams(rng, len(sides)))])
     failures = 0
     for attempt in range(_FOAM_ROUNDS if size <= _MOST_FOR_FOAM else 0):
         gain = _gain(state, best) if best else -math.inf

@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from nsgrid._checks import Array, Mask
 from nsgrid._native import core
 from nsgrid.partition._bisect import bisect
-from nsgrid.partition._canvas import Map, block_sums
+from nsgrid.partition._canvas import BORDER, Map, block_sums, crop, fill_from_nearest
+from nsgrid.partition._curves import find_curves
+from nsgrid.partition._jumps import step_gains
 from nsgrid.partition._cut import minimum_cut
 from nsgrid.partition._moves import anneal, recut, refit
 from nsgrid.partition._segmentation import APART, MINOR_SCORES, SCALE_SCORE, Segmentation
@@ -18,6 +21,9 @@ _CUT_STEPS = 3
 # In standard deviations of one pixel's score.
 _LEAST_CONTRAST = 0.25
 _MINOR_WEIGHT = 0.6
+
+_MOST_FOR_CURVES = 100_000
+_LEAST_SHARE = 0.05
 
 _BUBBLE = 8
 _MOST_BUBBLES = 500
@@ -124,6 +130,39 @@ def split_along_jumps(
     start = None if hint is None else 2 * np.bincount(own, hint.ravel()[pixels], count) > sizes
     chosen = bisect(walls, sums, sizes, start, rng)
     cut = _with_new_region(state, label, chosen[foam])
+    return cut if len(cut) > len(state) else None
+
+
+def sides_of_curves(state: Segmentation, label: int, most: int) -> list[Mask]:
+    """One side of each of the best distinct smooth curves through a region."""
+    canvas, scores = state.canvas, state.scores[label]
+    labels = crop(state.labels)
+    region = np.pad(fill_from_nearest(labels, labels < 0) == label, BORDER)
+    (box,) = ndimage.find_objects(region.view(np.uint8))
+    if region[box].size > _MOST_FOR_CURVES:
+        return []
+    sums, total = scores.sums.copy(), scores.counts.sum()
+    sums[..., MINOR_SCORES] *= _MINOR_WEIGHT
+    ranked = []
+    for curve in find_curves(step_gains(state, label, box), region[box]):
+        side = np.zeros_like(region)
+        side[box] = curve.side
+        cells = side[:: canvas.cell, :: canvas.cell]
+        size = scores.counts[cells].sum()
+        if min(size, total - size) > _LEAST_SHARE * total:
+            contrast = (sums[cells].sum(axis=0) ** 2).sum() * total / (2 * size * (total - size))
+            ranked.append((curve.evidence + contrast, side))
+    sides: list[Mask] = []
+    area = np.count_nonzero(region)
+    for _, side in sorted(ranked, key=lambda pair: -pair[0]):
+        shares = (np.count_nonzero(side ^ other) / area for other in sides)
+        if all(_LEAST_SHARE < share < 1 - _LEAST_SHARE for share in shares):
+            sides.append(side)
+    return sides[:most]
+
+
+def split_off(state: Segmentation, label: int, side: Mask) -> Segmentation | None:
+    cut = _with_new_region(state, label, side)
     return cut if len(cut) > len(state) else None
 
 
