@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from nsgrid._checks import Array
-from nsgrid.io import Grid, axis_of, coordinates, read_for, split_source
+from nsgrid.io import Grid, line_up, read_for, split_source
 
 # A lower bound for a fit, so that a file far too large is refused from its header.
 BYTES_PER_PIXEL = 500
-# How far apart, in pixels, two grids may be and still count as one.
-_ALIGNED = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,26 +49,27 @@ def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
     y = _transform(source, grid.values, options.log)
     if np.isnan(y).all():
         raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
-    covariates: dict[str, Array] = {}
     paths = [split_source(each)[0] for each in (source, *options.covariate)]
     others = [_read(each, options.nodata) for each in options.covariate]
-    names = [name_of(covariate) for covariate in others]
-    for each, covariate, name in zip(options.covariate, others, names, strict=True):
-        if names.count(name) > 1:
-            name = each
-        while name in covariates or name == "intercept":
-            name += "'"
-        covariates[name] = _transform(each, _aligned(each, covariate, grid), options.log)
+    names = covariate_names(options.covariate, others)
+    covariates = {
+        name: _transform(each, _aligned(each, other, grid), options.log)
+        for name, each, other in zip(names, options.covariate, others, strict=True)
+    }
     return Inputs(grid, y, covariates, options.spacing or grid.spacing, options.log, paths)
 
 
 def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:
     """Labels from 0 up. In the image's gaps, where a label may be missing or negative, NaN."""
     nodata = options.nodata or None  # 0 often marks an image's gaps, but here it is a label
-    values, gaps = _aligned(source, _read(source, nodata), inputs.grid), np.isnan(inputs.y)
-    if count := np.count_nonzero(np.isnan(values) & ~gaps):
-        raise ValueError(f"{source}: {count} observed pixels have no region. Label every one.")
-    labelled = ~gaps | (values >= 0)
+    values = _aligned(source, _read(source, nodata), inputs.grid)
+    gaps = np.any([np.isnan(each) for each in (inputs.y, *inputs.covariates.values())], axis=0)
+    labelled = values >= 0
+    if count := np.count_nonzero(~labelled & ~gaps):
+        raise ValueError(
+            f"{source}: {count} observed pixels have no region, or a negative one. Label every "
+            "one with whole numbers from 0 up."
+        )
     found, numbers = np.unique(values[labelled], return_inverse=True)
     if len(fractions := found[found % 1 != 0]):
         raise ValueError(f"{source}: it holds {fractions[0]:g}, but labels must be whole numbers.")
@@ -104,6 +103,18 @@ def name_of(grid: Grid) -> str:
     return " ".join((grid.name or (grid.path.stem if grid.path else "data")).split())
 
 
+def covariate_names(sources: list[str], grids: list[Grid]) -> list[str]:
+    """Each one's own name, or its source where two share a name."""
+    own, names = [name_of(grid) for grid in grids], ["intercept"]
+    for source, name in zip(sources, own, strict=True):
+        if own.count(name) > 1:
+            name = source
+        while name in names:
+            name += "'"
+        names.append(name)
+    return names[1:]
+
+
 def _transform(source: str, values: Array, log: bool) -> Array:
     if not log:
         return values
@@ -116,25 +127,4 @@ def _transform(source: str, values: Array, log: bool) -> Array:
 
 
 def _aligned(source: str, other: Grid, grid: Grid) -> Array:
-    """The values of `other` in the order of `grid`, which may run the other way along an axis."""
-    values, axes = other.values, (0, 1)
-    placed = other.origin is not None and grid.origin is not None
-    kinds, other_kinds = ([axis_of(name) for name in each.axis_names] for each in (grid, other))
-    if placed and set(kinds) == {0, 1} and other_kinds == kinds[::-1]:
-        values, axes = values.T, (1, 0)
-    if values.shape != grid.values.shape:
-        raise ValueError(
-            f"{source} has shape {values.shape}, but the image has {grid.values.shape}. "
-            "Resample it to the image's grid."
-        )
-    for axis, other_axis in enumerate(axes if placed else ()):
-        wanted, given = coordinates(grid, axis), coordinates(other, other_axis)
-        if grid.spacing[axis] * other.spacing[other_axis] < 0:
-            values, given = np.flip(values, axis), given[::-1]
-        if np.abs(given - wanted).max() > _ALIGNED * abs(grid.spacing[axis]):
-            raise ValueError(
-                f"{source} covers {grid.axis_names[axis]} from {given[0]:.10g} to "
-                f"{given[-1]:.10g}, but the image from {wanted[0]:.10g} to {wanted[-1]:.10g}. "
-                "Resample it to the image's grid."
-            )
-    return np.ascontiguousarray(values)
+    return line_up(other, grid, source).load(other.values, source)

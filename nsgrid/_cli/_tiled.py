@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 
 from nsgrid._cli._console import Report, to_json
 from nsgrid._cli._fit import describe_estimates, parameter_table
-from nsgrid._cli._inputs import name_of
+from nsgrid._cli._inputs import covariate_names
 from nsgrid._cli._model import model_options
 from nsgrid._cli._options import progress
 from nsgrid.distributed import Client, Tiling, fit_tiling
-from nsgrid.io import Raster, check_sinks, check_writable, open_raster, write_text
+from nsgrid.io import check_sinks, check_writable, open_labels, open_raster, write_text
 from nsgrid.kernels import QuasiMatern
 
 #: Takes the options and the number of tasks. Gives a client, and the threads that a task may use.
@@ -67,17 +67,11 @@ def _open(source: str, options: argparse.Namespace) -> Tiling:
             "SOURCE, or --regions none to say so.",
             stacklevel=2,
         )
-    covariates: dict[str, Raster] = {}
     rasters = [open_raster(each, each, options.nodata) for each in options.covariate]
-    names = [name_of(raster.header) for raster in rasters]
-    for each, raster, name in zip(options.covariate, rasters, names, strict=True):
-        if names.count(name) > 1:
-            name = each
-        while name in covariates or name == "intercept":
-            name += "'"
-        covariates[name] = raster
+    names = covariate_names(options.covariate, [raster.header for raster in rasters])
+    covariates = dict(zip(names, rasters, strict=True))
     labelled = options.regions not in (None, "auto", "none")
-    regions = open_raster(options.regions, "regions", options.nodata) if labelled else None
+    regions = open_labels(options.regions, options.nodata) if labelled else None
     image = open_raster(source, source, options.nodata)
     return Tiling.of(image, covariates, regions, options.tile, options.log)
 

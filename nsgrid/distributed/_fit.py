@@ -26,7 +26,7 @@ from nsgrid.distributed._objective import Outline, Plan
 from nsgrid.distributed._result import TiledFit
 from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
 from nsgrid.estimation import Estimation, Problem, Regression
-from nsgrid.io import Raster, open_raster
+from nsgrid.io import Raster, open_labels, open_raster
 from nsgrid.kernels import Kernel, check_kernel
 
 _SMALLEST_TILE = 8
@@ -68,7 +68,7 @@ def fit_tiled(
     tile : int
         The side of a tile, in pixels. Keep it above 20 ranges.
     nodata : float
-        A value that marks gaps, besides any that a file declares.
+        A value that marks gaps, besides any that a file declares. In `regions`, 0 stays a label.
     spacing : float or (dy, dx)
         By default that of the file or of the DataArray's coordinates, else 1.
     embedding : float or (int, int)
@@ -111,7 +111,7 @@ def _open_tiling(y: Any, covariates: Any, regions: Any, side: int, nodata: float
     return Tiling.of(
         open_raster(y, "y", nodata),
         _open_covariates(covariates, nodata),
-        None if labels is None else open_raster(labels, "regions", nodata),
+        None if labels is None else open_labels(labels, nodata),
         side,
     )
 

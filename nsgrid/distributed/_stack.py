@@ -165,7 +165,9 @@ def _run_layer(
     with collected_warnings() as said:
         if isinstance(y, str | os.PathLike):
             grid = read(y)
-            y, options = grid.values, {"spacing": grid.spacing} | options
+            y = grid.values
+            if options.get("spacing") is None:
+                options = options | {"spacing": grid.spacing}
         key = "" if known is None else fingerprint(function.__name__, y, options)
         if known is not None and key in known:
             return _Done(key, None, said, unlabel(y, 1)[2])

@@ -5,8 +5,9 @@ Only the names in `__all__` are public. The rest are for nsgrid's other parts.
 
 # ruff: noqa: F401
 
+from ._alignment import line_up
 from ._atomic import check_writable, replacing, write_text
-from ._axes import axis_of, lattices
+from ._axes import lattices
 from ._cells import as_text
 from ._grid import Grid, coordinates
 from ._numpy import load_member, write_archive
@@ -14,7 +15,7 @@ from ._read import list_images, read, read_for, split_source
 from ._request import FileError
 from ._sinks import Sink, check_sinks, sinks
 from ._values import undeclared_nodata
-from ._windows import Raster, Window, open_raster, split_raster_source
+from ._windows import Raster, Window, open_labels, open_raster, split_raster_source
 from ._write import check_output, output_suffix, std_path, write
 
 __all__ = ["Grid", "read", "write"]

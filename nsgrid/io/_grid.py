@@ -1,16 +1,20 @@
 """An image with its place in the world."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._axes import axis_of
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """An image read from a file.
+    """An image with its coordinates, as `read` returns it.
+
+    To give `write` coordinates of your own, make one as `Grid(values, spacing, origin, crs=…)`.
 
     Attributes
     ----------
@@ -33,19 +37,41 @@ class Grid:
     values: NDArray[np.float64] = field(repr=False)
     spacing: tuple[float, float] = (1.0, 1.0)
     origin: tuple[float, float] | None = None
+    _: KW_ONLY
     name: str = ""
     units: str = ""
     axis_names: tuple[str, str] = ("y", "x")
     axis_units: tuple[str, str] = ("", "")
     crs: str | None = field(default=None, repr=False)
     path: Path | None = None
-    # The reader's key in the table of formats, and what that format's writer needs to imitate
-    # the file.
+    # The reader's key in the table of formats, what that format's writer needs to imitate the
+    # file, and the `placement` for which that holds.
     _format: str = field(default="", repr=False)
     _layout: Any = field(default=None, repr=False)
+    _placement: Any = field(default=None, repr=False)
 
 
 def coordinates(grid: Grid, axis: int) -> NDArray[np.float64]:
     """The pixel centres down the rows (axis 0) or along the columns (axis 1)."""
     start = 0.0 if grid.origin is None else grid.origin[axis]
     return start + grid.spacing[axis] * np.arange(grid.values.shape[axis], dtype=float)
+
+
+def placement(grid: Grid) -> tuple[Any, ...]:
+    """All that says where the pixels are."""
+    axes = grid.spacing, grid.origin or (), grid.axis_names, grid.axis_units
+    return grid.values.shape, grid.crs, *map(tuple, axes)
+
+
+def with_x_along_columns(grid: Grid) -> Grid:
+    """Transpose an image stored as (x, y), which only its own format could describe."""
+    if grid.origin is None or [axis_of(name) for name in grid.axis_names] != [1, 0]:
+        return grid
+    return replace(
+        grid,
+        values=grid.values.T,
+        spacing=grid.spacing[::-1],
+        origin=grid.origin[::-1],
+        axis_names=grid.axis_names[::-1],
+        axis_units=grid.axis_units[::-1],
+    )

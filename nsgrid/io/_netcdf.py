@@ -38,17 +38,17 @@ class _Layout:
 def read_netcdf(request: Request) -> Grid:
     netcdf = require("netCDF4", "io")
     with request.reading("NetCDF"):
-        _check_complete(request.path)
+        check_complete(request.path)
         with netcdf.Dataset(request.path.resolve()) as dataset:
             dataset.set_auto_maskandscale(False)
             dataset.set_auto_chartostring(False)
             stored = dict(_walk(dataset))
-            variables = {key: _describe(key, stored, netcdf.default_fillvals) for key in stored}
+            variables = {key: _describe(key, stored) for key in stored}
             grid, selection = read_variable(request, variables)
             return replace(grid, _layout=_layout(dataset.data_model, stored, selection))
 
 
-def _check_complete(path: Path) -> None:
+def check_complete(path: Path) -> None:
     """The NetCDF library reads the lost end of a classic file as zeros; SciPy's reader objects."""
     from scipy.io import netcdf_file
 
@@ -85,11 +85,18 @@ def _load(variable: Any, index: Index) -> NDArray[Any]:
     return np.asarray(variable[index or ...])
 
 
-def _describe(key: str, stored: dict[str, Any], default_fills: dict[str, Any]) -> Variable:
+def with_default_fill(attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Where a float was never written, the library puts a marker of its own."""
+    if dtype.kind != "f":
+        return attributes
+    marker = require("netCDF4", "io").default_fillvals[f"f{dtype.itemsize}"]
+    return {"_FillValue": marker} | attributes
+
+
+def _describe(key: str, stored: dict[str, Any]) -> Variable:
     variable = stored[key]
-    dtype, attributes = np.dtype(variable.dtype), _attributes(variable)
-    if dtype.kind == "f":  # what the library puts where nothing was written
-        attributes.setdefault("_FillValue", default_fills[f"f{dtype.itemsize}"])
+    dtype = np.dtype(variable.dtype)
+    attributes = with_default_fill(_attributes(variable), dtype)
     axes = tuple(_find(stored, key, name) or name for name in variable.dimensions)
     return Variable(variable.shape, dtype, functools.partial(_load, variable), attributes, axes)
 

@@ -60,11 +60,9 @@ def _read_band(request: Request, dataset: Any, name: str | None, prefix: str = "
     band = choose_band(request, dataset, name, prefix)
     stored = dataset.read(band)
     check_real(request, stored.dtype)
-    if dataset.colorinterp[band - 1].name == "palette":
-        stored = _grey_levels(request, stored, dataset.colormap(band))
-    packing = {"scale_factor": dataset.scales[band - 1], "add_offset": dataset.offsets[band - 1]}
-    values = unpack(request, stored, {} if list(packing.values()) == [1, 0] else packing)
-    values[dataset.read_masks(band) == 0] = np.nan
+    values = unpack_band(
+        request, dataset, band, stored, grey_levels(request, dataset, band, stored)
+    )
     numbered = f"band {band}" if dataset.count > 1 and name else ""
     grid = Grid(
         values,
@@ -72,6 +70,22 @@ def _read_band(request: Request, dataset: Any, name: str | None, prefix: str = "
         units=dataset.units[band - 1] or "",
     )
     return place(request, grid, dataset)
+
+
+def unpack_band(
+    request: Request,
+    dataset: Any,
+    band: int,
+    stored: NDArray[Any],
+    levels: NDArray[Any] | None,
+    window: Any = None,
+) -> NDArray[np.float64]:
+    """What was `stored` in a window of the band, as floats with NaN in the gaps."""
+    scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
+    packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+    values = unpack(request, stored if levels is None else levels[stored], packing)
+    values[dataset.read_masks(band, window=window) == 0] = np.nan
+    return values
 
 
 def choose_band(request: Request, dataset: Any, name: str | None, prefix: str) -> int:
@@ -101,16 +115,19 @@ def _is_grey(dataset: Any) -> bool:
     return all(np.array_equal(red, dataset.read(band)) for band in (2, 3))
 
 
-def _grey_levels(
-    request: Request, stored: NDArray[Any], palette: dict[int, tuple[int, ...]]
-) -> NDArray[Any]:
-    """A grey palette's levels; the indices themselves where the palette is coloured."""
+def grey_levels(
+    request: Request, dataset: Any, band: int, stored: NDArray[Any] | None = None
+) -> NDArray[Any] | None:
+    """The level of each index, if the band has a palette that is grey wherever it is `stored`."""
+    if dataset.colorinterp[band - 1].name != "palette":
+        return None
+    palette = dataset.colormap(band)
     table = np.array([palette[index][:3] for index in range(len(palette))])
-    used = np.unique(stored)
+    used = np.arange(len(table)) if stored is None else np.unique(stored)
     if used.max() < len(table) and not np.ptp(table[used], axis=1).any():
-        return table[:, 0][stored]
+        return table[:, 0]
     request.warn("it has a colour palette; the values read are the indices into that palette.")
-    return stored
+    return None
 
 
 def place(request: Request, grid: Grid, dataset: Any) -> Grid:
@@ -142,7 +159,7 @@ def place(request: Request, grid: Grid, dataset: Any) -> Grid:
     return grid
 
 
-def new_layout(grid: Grid) -> _Layout:
+def _new_layout(grid: Grid) -> _Layout:
     if grid.origin is None:
         return _Layout({}, {})
     rasterio = require("rasterio", "io")
@@ -152,8 +169,10 @@ def new_layout(grid: Grid) -> _Layout:
     return _Layout({"crs": crs, "transform": transform}, {})
 
 
-def write_tiff(path: Path, grid: Grid) -> None:
-    layout: _Layout = grid._layout or new_layout(grid)
+@contextlib.contextmanager
+def created(path: Path, grid: Grid, **options: Any) -> Iterator[Any]:
+    """A new GeoTIFF of one band, with all of the grid but its values."""
+    layout: _Layout = grid._layout if isinstance(grid._layout, _Layout) else _new_layout(grid)
     rows, columns = grid.values.shape
     with opened(
         path,
@@ -164,16 +183,21 @@ def write_tiff(path: Path, grid: Grid) -> None:
         count=1,
         dtype=grid.values.dtype,
         nodata=np.nan if grid.values.dtype.kind == "f" else None,
-        compress="deflate",
         bigtiff="if_safer",
+        **options,
         **layout.options,
     ) as dataset:
         dataset.update_tags(**layout.tags)
-        dataset.write(grid.values, 1)
         if grid.name:
             dataset.set_band_description(1, grid.name)
         if grid.units:
             dataset.set_band_unit(1, grid.units)
+        yield dataset
+
+
+def write_tiff(path: Path, grid: Grid) -> None:
+    with created(path, grid, compress="deflate") as dataset:
+        dataset.write(grid.values, 1)
     # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
     with opened(path, driver="GTiff") as written:
         if not np.array_equal(written.read(1), grid.values, equal_nan=True):

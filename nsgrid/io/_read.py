@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ._formats import FORMATS, format_by_content
-from ._grid import Grid
+from ._grid import Grid, placement
 from ._request import READ_BYTES_PER_PIXEL, Request, SeveralImagesError
 from ._values import undeclared_nodata
 
@@ -50,7 +50,7 @@ def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pix
     grid = FORMATS[key].read(request)
     for suspicion in undeclared_nodata(grid.values):
         request.warn(suspicion)
-    return replace(grid, path=path, _format=key)
+    return replace(grid, path=path, _format=key, _placement=placement(grid))
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:

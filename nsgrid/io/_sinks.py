@@ -17,7 +17,7 @@ from .._optional import require
 from . import _netcdf as netcdf
 from . import _raster as tiff
 from ._atomic import check_writable, replacing
-from ._grid import Grid
+from ._grid import Grid, with_x_along_columns
 from ._variables import storable_names
 from ._windows import Window, is_zarr_store
 from ._write import std_path
@@ -53,6 +53,7 @@ def sinks(
     paths = check_sinks(path, inputs)
     writer = _WRITERS[path.suffix.lower()][0]
     place = _replacing_store if writer is _zarr else replacing
+    given, header = header, with_x_along_columns(header)
     spread = replace(header, name=f"{header.name}_std" if header.name else "std")
     with (
         place(paths[0]) as mean_scratch,
@@ -60,13 +61,15 @@ def sinks(
         writer(mean_scratch, header, side) as mean,
         writer(std_scratch, spread, side) as std,
     ):
-        yield paths, (mean, std)
+        yield paths, (mean, std) if header is given else (_transposed(mean), _transposed(std))
+
+
+def _transposed(sink: Sink) -> Sink:
+    return lambda window, values: sink((window[1], window[0]), np.ascontiguousarray(values.T))
 
 
 @contextlib.contextmanager
 def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
-    layout = header._layout if header._format == "tiff" else tiff.new_layout(header)
-    rows, columns = header.values.shape
     written: list[tuple[Any, int]] = []
 
     def sink(window: Window, values: Array) -> None:
@@ -78,26 +81,7 @@ def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
     block = next((n for n in (256, 128, 64, 32, 16) if side % n == 0), None)
     blocks = {"blockxsize": block, "blockysize": block, "compress": "deflate"} if block else {}
     with require("rasterio", "io").Env(GDAL_CACHEMAX=_GDAL_CACHE_MB):
-        with tiff.opened(
-            path,
-            "w",
-            driver="GTiff",
-            height=rows,
-            width=columns,
-            count=1,
-            dtype="float64",
-            nodata=np.nan,
-            tiled=True,
-            zlevel=1,
-            bigtiff="if_safer",
-            **blocks,
-            **layout.options,
-        ) as dataset:
-            dataset.update_tags(**layout.tags)
-            if header.name:
-                dataset.set_band_description(1, header.name)
-            if header.units:
-                dataset.set_band_unit(1, header.units)
+        with tiff.created(path, header, tiled=True, zlevel=1, **blocks) as dataset:
             yield sink
         # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
         with tiff.opened(path, driver="GTiff") as closed:

@@ -41,9 +41,11 @@ class Selection:
     key: str
     index: Index
     image_axes: tuple[int, ...]
+    shape: tuple[int, int]
 
 
-def read_variable(request: Request, variables: Mapping[str, Variable]) -> tuple[Grid, Selection]:
+def select(request: Request, variables: Mapping[str, Variable]) -> Selection:
+    """The image that the request names. No value is read."""
     key, layer = _choose(request, variables)
     variable = variables[key]
     check_real(request, variable.dtype)
@@ -53,7 +55,14 @@ def read_variable(request: Request, variables: Mapping[str, Variable]) -> tuple[
     rows, columns = (1, *(variable.shape[axis] for axis in image_axes))[-2:]
     request.check_size(rows if all(variable.shape) else 0, columns)
     index = _layer_index(request, key, variable, image_axes, layer)
-    values = unpack(request, variable.load(index), variable.attributes).reshape(rows, columns)
+    return Selection(key, index, image_axes, (rows, columns))
+
+
+def read_variable(request: Request, variables: Mapping[str, Variable]) -> tuple[Grid, Selection]:
+    selection = select(request, variables)
+    key, variable = selection.key, variables[selection.key]
+    stored = variable.load(selection.index)
+    values = unpack(request, stored, variable.attributes).reshape(selection.shape)
     mapping = variables.get(sibling(key, variable.text("grid_mapping")))
     grid = Grid(
         values,
@@ -61,7 +70,6 @@ def read_variable(request: Request, variables: Mapping[str, Variable]) -> tuple[
         units=variable.text("units"),
         crs=(mapping.text("crs_wkt") or mapping.text("spatial_ref") or None) if mapping else None,
     )
-    selection = Selection(key, index, image_axes)
     return _place(request, grid, variables, selection), selection
 
 

@@ -5,39 +5,28 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._checks import Array, as_real
 from .._labelled import Frame, unlabel
 from .._optional import require
+from . import _netcdf as netcdf
 from . import _raster as tiff
+from ._alignment import View, has_swapped_axes, line_up
 from ._axes import even_step
 from ._formats import format_by_content
-from ._grid import Grid, coordinates
+from ._grid import Grid
 from ._read import read, split_source
 from ._request import Request
 from ._values import check_real, unpack
+from ._variables import Variable, select
 
 Window: TypeAlias = tuple[slice, slice]
 
-# How far apart, in pixels, two grids may be and still count as one.
-_ALIGNED = 0.3
 # For a variable in a file, whose stored chunks may be as large as all of it.
 _CHUNK = 1024
-
-
-class View(NamedTuple):
-    """How a stored array becomes [row, column] of the image: transposed, then flipped."""
-
-    transposed: bool = False
-    flips: tuple[bool, bool] = (False, False)
-
-    def load(self, piece: Any, name: str) -> Array:
-        values = as_real(piece() if callable(piece) else piece, name)
-        axes = tuple(axis for axis in (0, 1) if self.flips[axis])
-        return np.ascontiguousarray(np.flip(values.T if self.transposed else values, axes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,27 +56,11 @@ class Raster:
     def aligned(self, image: "Raster", name: str) -> "Raster":
         """This raster with its pixels in the order of the image's, which it must cover."""
         own, wanted = self.header, image.header
-        transposed = own.axis_names == wanted.axis_names[::-1] or (
-            image.frame.transposed and not self.frame.dims and own.origin is None
-        )
-        axes = (1, 0) if transposed else (0, 1)
-        if (shape := tuple(self.shape[axis] for axis in axes)) != image.shape:
-            raise ValueError(
-                f"{name} has shape {shape}, but must match the grid, {image.shape}. "
-                "Pass one value per pixel, indexed as [row, column]."
-            )
-        flips = [False, False]
-        for axis, own_axis in enumerate(axes if own.origin and wanted.origin else ()):
-            flips[axis] = own.spacing[own_axis] * wanted.spacing[axis] < 0
-            given = coordinates(own, own_axis)[:: -1 if flips[axis] else 1]
-            needed = coordinates(wanted, axis)
-            if np.abs(given - needed).max() > _ALIGNED * abs(wanted.spacing[axis]):
-                raise ValueError(
-                    f"{name} covers {wanted.axis_names[axis]} from {given[0]:.10g} to "
-                    f"{given[-1]:.10g}, but the image from {needed[0]:.10g} to {needed[-1]:.10g}. "
-                    "Resample it to the image's grid."
-                )
-        view = View(transposed, (flips[0], flips[1]))
+        if self.frame.dims and image.frame.dims:
+            transposed = has_swapped_axes(own, wanted)
+        else:  # By position, in the order in which they were given.
+            transposed = self.frame.transposed != image.frame.transposed
+        view = line_up(own, wanted, name, transposed)
         return Raster(replace(wanted, path=own.path), self.cut, view)
 
 
@@ -99,6 +72,11 @@ def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
     if hasattr(source, "dims") and hasattr(source, "coords"):
         return _open_labelled(request, source)
     return _open_array(request, source if hasattr(source, "dtype") else as_real(source, name))
+
+
+def open_labels(source: Any, nodata: float | None) -> Raster:
+    """0 often marks an image's gaps, but here it is a label."""
+    return open_raster(source, "regions", nodata or None)
 
 
 def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -208,24 +186,32 @@ def _open_variable(request: Request, kind: str) -> Raster:
     decoding = {"decode_coords": "all", "decode_times": False, "decode_timedelta": False}
     xarray = require("xarray", "io")
     with request.reading(kind):
+        if kind == "netcdf":
+            netcdf.check_complete(request.path)
         dataset, stored = (
             xarray.open_dataset(request.path, **engine, **decoding, mask_and_scale=unpacked)
             for unpacked in (True, False)
         )
-    images = [str(key) for key, each in dataset.data_vars.items() if each.ndim > 1]
+    images = {
+        str(key): Variable(each.shape, each.dtype, each.__getitem__, axes=each.dims)
+        for key, each in stored.data_vars.items()
+        if each.ndim > 1
+    }
     if not images:
         raise request.error("it holds no images.")
-    name, _, layer = (request.name or "").partition(":")
-    key = images[request.choose(name or None, images, "image")]
-    # xarray's own decoding passes over a valid range, which `nsgrid.io.read` applies.
-    decode = functools.partial(unpack, request, attributes=dict(stored[key].attrs))
-    dims = stored[key].dims
-    blocks = stored[key].chunk(dict.fromkeys(dims, 1) | dict.fromkeys(dims[-2:], _CHUNK))
-    image = dataset[key].copy(data=blocks.data.map_blocks(decode, dtype=float))
-    if layer:
-        if not (image.ndim == 3 and layer.isdecimal() and 1 <= int(layer) <= len(image)):
-            raise request.error(f"{name} has shape {image.shape}, and no layer {layer}.")
-        image = image[int(layer) - 1]
+    chosen = select(replace(request, bytes_per_pixel=0), images)
+    layer = tuple(
+        part if axis in chosen.image_axes else part.start or 0
+        for axis, part in enumerate(chosen.index)
+    )
+    packed = stored[chosen.key][layer]
+    # xarray's own decoding passes over a valid range and NetCDF's default fill.
+    attributes = dict(packed.attrs)
+    if kind == "netcdf":
+        attributes = netcdf.with_default_fill(attributes, packed.dtype)
+    decode = functools.partial(unpack, request, attributes=attributes)
+    values = packed.chunk(_CHUNK).data.map_blocks(decode, dtype=float)
+    image = dataset[chosen.key][layer].copy(data=values)
     return _open_labelled(replace(request, nodata=None), image)
 
 
@@ -238,17 +224,14 @@ def _open_tiff(request: Request) -> Raster:
             _blank(request, dataset.shape, dataset.dtypes[band - 1]),
             name=dataset.descriptions[band - 1] or "",
             units=dataset.units[band - 1] or "",
-            _format="tiff",
         )
         header = tiff.place(request, header, dataset)
-    return Raster(header, lambda window: functools.partial(_read_tiff, request, band, window))
+        levels = tiff.grey_levels(request, dataset, band)
+    return Raster(header, lambda part: functools.partial(_read_tiff, request, band, levels, part))
 
 
-def _read_tiff(request: Request, band: int, window: Window) -> Array:
+def _read_tiff(request: Request, band: int, levels: Any, window: Window) -> Array:
     bounds = tuple((part.start, part.stop) for part in window)
     with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
-        scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
-        packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
-        values = unpack(request, dataset.read(band, window=bounds), packing)
-        values[dataset.read_masks(band, window=bounds) == 0] = np.nan
-    return values
+        stored = dataset.read(band, window=bounds)
+        return tiff.unpack_band(request, dataset, band, stored, levels, bounds)

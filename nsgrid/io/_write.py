@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._optional import require
 from ._atomic import check_writable, replacing, write_text
-from ._axes import axis_of
 from ._esri import projection_file
 from ._formats import FORMATS, format_by_suffix
-from ._grid import Grid
+from ._grid import Grid, placement, with_x_along_columns
 
 
 def write(
@@ -36,9 +35,12 @@ def write(
         a mask for the gaps.
     like : Grid, optional
         The result of `read` whose coordinates, reference system and layout the file is to have.
+        Without an `origin`, it has no coordinates to give.
     name : str, optional
         The name of the variable, band or column. By default, the name and units of ``like``.
     """
+    if like is not None and not isinstance(like, Grid):
+        raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
     path, array, gaps = Path(path), np.asarray(values), np.ma.getmask(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"values has type {array.dtype}, but must hold real numbers.")
@@ -55,8 +57,10 @@ def write(
         grid = replace(grid, name=name, units="")
     inputs = [grid.path] if grid.path else []
     key = check_output(path, grid, inputs)
-    if key != grid._format:
-        grid = replace(_with_x_along_columns(grid), _layout=None)
+    # A grid that was cropped or moved since it was read no longer has its file's georeferencing.
+    if key != grid._format or placement(grid) != grid._placement:
+        grid = with_x_along_columns(grid)
+        grid = replace(grid, values=np.ascontiguousarray(grid.values), _layout=None)
     writer = FORMATS[key].write
     assert writer is not None
     with replacing(path, inputs) as scratch:
@@ -69,7 +73,7 @@ def check_output(path: Path, like: Grid, inputs: Iterable[Path]) -> str:
     """Raise now what `write` would raise later, and return the key of the output's format."""
     check_writable(path, inputs)
     key = format_by_suffix(path)
-    if like.path and like.path.suffix.lower() == path.suffix.lower():
+    if like._format and like.path and like.path.suffix.lower() == path.suffix.lower():
         key = like._format
     if key is None or FORMATS[key].write is None:
         suffixes = ", ".join(each.suffixes[0] for each in FORMATS.values() if each.write)
@@ -96,17 +100,3 @@ def _shares_projection_file(path: Path, grid: Grid) -> bool:
     if grid.path is None or grid._format != "esri":
         return False
     return projection_file(path).resolve() == projection_file(grid.path).resolve()
-
-
-def _with_x_along_columns(grid: Grid) -> Grid:
-    """Transpose an image stored as (x, y), which only its own format could describe."""
-    if grid.origin is None or [axis_of(name) for name in grid.axis_names] != [1, 0]:
-        return grid
-    return replace(
-        grid,
-        values=np.ascontiguousarray(grid.values.T),
-        spacing=grid.spacing[::-1],
-        origin=grid.origin[::-1],
-        axis_names=grid.axis_names[::-1],
-        axis_units=grid.axis_units[::-1],
-    )

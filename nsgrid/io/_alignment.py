@@ -1,0 +1,58 @@
+"""Line a covariate or a map of regions up with its image."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array, as_real
+from ._axes import axis_of
+from ._grid import Grid, coordinates
+
+# How far apart, in pixels, two grids may be and still count as one.
+_ALIGNED = 0.3
+
+
+class View(NamedTuple):
+    """How a stored array becomes [row, column] of the image: transposed, then flipped."""
+
+    transposed: bool = False
+    flips: tuple[bool, bool] = (False, False)
+
+    def load(self, piece: Any, name: str) -> Array:
+        """`piece` is a stored array, or a function of no arguments that reads one."""
+        values = as_real(piece() if callable(piece) else piece, name)
+        axes = tuple(axis for axis in (0, 1) if self.flips[axis])
+        return np.ascontiguousarray(np.flip(values.T if self.transposed else values, axes))
+
+
+def has_swapped_axes(other: Grid, image: Grid) -> bool:
+    """Whether one is stored as (x, y) and the other as (y, x), by their axes' names."""
+    kinds, other_kinds = ([axis_of(name) for name in each.axis_names] for each in (image, other))
+    if set(kinds) == {0, 1}:
+        return other_kinds == kinds[::-1]
+    return other.axis_names == image.axis_names[::-1] != image.axis_names
+
+
+def line_up(other: Grid, image: Grid, name: str, transposed: bool = False) -> View:
+    """By coordinates if both have them. Else by position, and `transposed` says which way."""
+    placed = other.origin is not None and image.origin is not None
+    if placed:
+        transposed = has_swapped_axes(other, image)
+    axes = (1, 0) if transposed else (0, 1)
+    if (shape := tuple(other.values.shape[axis] for axis in axes)) != image.values.shape:
+        raise ValueError(
+            f"{name} has shape {shape}, but must match the grid, {image.values.shape}. "
+            "Resample it to the image's grid."
+        )
+    flips = [False, False]
+    for axis, other_axis in enumerate(axes if placed else ()):
+        flips[axis] = other.spacing[other_axis] * image.spacing[axis] < 0
+        given = coordinates(other, other_axis)[:: -1 if flips[axis] else 1]
+        needed = coordinates(image, axis)
+        if np.abs(given - needed).max() > _ALIGNED * abs(image.spacing[axis]):
+            raise ValueError(
+                f"{name} covers {image.axis_names[axis]} from {given[0]:.10g} to "
+                f"{given[-1]:.10g}, but the image from {needed[0]:.10g} to {needed[-1]:.10g}. "
+                "Resample it to the image's grid."
+            )
+    return View(transposed, (flips[0], flips[1]))
