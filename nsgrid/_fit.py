@@ -7,12 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import (
-    Seed,
-    as_count,
-    check_choice,
-    count_threads,
-)
+from nsgrid._checks import Seed, as_count, check_choice, count_threads
 from nsgrid._grid import Embedding, Grid, Spacing
 from nsgrid._images import as_covariates, as_image
 from nsgrid._labelled import unlabel
@@ -119,8 +114,11 @@ def fit(
         check_choice(shared, "shared", ["auto"])
     elif shared is not None:
         check_kernel(shared, "shared")
-    if isinstance(regions, str):
-        check_choice(regions, "regions", ["auto"])
+    if isinstance(regions, str) and regions != "auto":
+        raise ValueError(
+            f'regions is {regions!r}, but must be "auto", a grid of labels, a Partition, or None '
+            "for a stationary model."
+        )
     automatic = isinstance(regions, str) and weights is None
     threads = count_threads(threads)
 

@@ -8,12 +8,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nsgrid._axis_names import axis_of
 from nsgrid._grid import Spacing
 from nsgrid._optional import require
 
 # How far a coordinate may lie from its pixel's centre, in pixels, beyond its type's rounding.
 _TOLERANCE = 0.01
-_AXIS_NAMES = {"X": ("x", "lon", "longitude", "easting"), "Y": ("y", "lat", "latitude", "northing")}
 _GAP_MARKS = ("_FillValue", "missing_value")
 
 _PLACE = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
@@ -53,7 +53,7 @@ class Frame:
     ) -> Any:
         """A grid, or a stack of draws, in the form that the image came in."""
         if not self.dims:
-            return grids
+            return grids.swapaxes(-1, -2) if self.transposed else grids
         stack = ("draw",) * (grids.ndim - 2)
         array = require("xarray", "xarray").DataArray(
             grids,
@@ -121,7 +121,7 @@ def unlabel(y: Any, spacing: Spacing | None) -> tuple[Any, Spacing, Frame]:
             f"y has the dimensions {dict(y.sizes)}, but must have two besides those of length 1. "
             "Select one layer, with .sel or .isel."
         )
-    transposed = axis_letter(y, y.dims[0]) == "X" and axis_letter(y, y.dims[1]) == "Y"
+    transposed = [axis_along(y, dim) for dim in y.dims] == [1, 0]
     if transposed:
         y = y.transpose(transpose_coords=False)
     if spacing is None:
@@ -143,18 +143,15 @@ def _is_labelled(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
-def axis_letter(array: Any, dim: Hashable) -> str | None:
-    declared = array[dim].attrs.get("axis")
-    for axis, names in _AXIS_NAMES.items():
-        if declared == axis or str(dim).lower() in names:
-            return axis
-    return None
+def axis_along(array: Any, dim: Hashable) -> int | None:
+    """0 if `dim` is y and 1 if it is x, by its CF attribute or else by its name."""
+    return {"Y": 0, "X": 1}.get(str(array[dim].attrs.get("axis")), axis_of(str(dim)))
 
 
 def _squeezed(array: Any, keep: tuple[Hashable, ...] = ()) -> Any:
     """Without dimensions of length 1, but for those that a single row or column needs."""
     single = [dim for dim in array.dims if array.sizes[dim] == 1]
-    single.sort(key=lambda dim: (dim in keep, axis_letter(array, dim) is not None))
+    single.sort(key=lambda dim: (dim in keep, axis_along(array, dim) is not None))
     return array.squeeze(single[: max(array.ndim - 2, 0)])
 
 

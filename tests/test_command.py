@@ -102,6 +102,8 @@ BAD_INPUTS = {
     "output under a file": ("y.npy -o y.npy/out", {}, "is not a folder"),
     "output over an input": ("y.npy --regions regions.npy -o .", {"regions": X}, "is an input"),
     "no process": ("y.npy --regions none --no-shared", {}, "leaves no process"),
+    "negative label": ("y.npy --regions r.npy", {"r": SCENE.regions - 1}, "a negative one"),
+    "abbreviation": ("y.npy --aniso", {}, "unrecognized"),
     "option": ("y.npy --threads 0", {}, "at least 1"),
 }
 
@@ -119,6 +121,25 @@ def test_shifted_covariate_is_refused(run):
     write("y.npz", Y, like=PLACE)
     write("x.npz", X, like=replace(PLACE, origin=(50, 11)))
     assert "covers x from 11 to 23.5" in run("fit y.npz --covariate x.npz").err
+
+
+def test_a_name_alone_is_in_the_images_own_file(run):
+    np.savez("a.npz", y=Y, x=X, r=SCENE.regions)
+    result = run("fit a.npz:y --covariate :x --regions :r --no-shared --json")
+    assert "mean[2].x" in strict_json(result.out)["parameters"]
+
+
+@pytest.mark.parametrize("spacing", ["", "--spacing 1,4"])
+def test_a_file_stored_as_x_by_y_gives_the_same_model(run, spacing):
+    xarray = pytest.importorskip("xarray")
+    write("yx.nc", Y, like=PLACE)
+    xarray.load_dataset("yx.nc").transpose().to_netcdf("xy.nc")
+    options = f"--regions none --anisotropic {spacing} --figure none --json"
+    usual = strict_json(run(f"fit yx.nc --covariate x.npy {options} -o a", x=X).out)
+    turned = strict_json(run(f"fit xy.nc --covariate x.npy {options} -o b", x=X.T).out)
+    assert turned["parameters"] == usual["parameters"]
+    assert read("b/residuals.nc").axis_names == ("x", "y")
+    assert_array_equal(read("b/residuals.nc").values, read("a/residuals.nc").values.T)
 
 
 def test_unwritable_output_is_found_before_the_fit(run, monkeypatch):
@@ -158,6 +179,7 @@ def test_fill_equals_the_library_and_overlays_its_input(run):
     write("y.tif", SCENE.y, like=replace(PLACE, crs=rasterio.CRS.from_epsg(32617).to_wkt()))
     result = run("fill y.tif -o out/filled.tif --json")
     assert (result.status, strict_json(result.out)["n_filled"]) == (0, np.isnan(Y).sum())
+    assert strict_json(result.out)["converged"] is True
     assert sorted(os.listdir("out")) == ["filled.tif", "filled_figure.png", "filled_std.tif"]
     expected = nsgrid.fill(SCENE.y, spacing=PLACE.spacing)
     for name, values in zip(("filled", "filled_std"), expected, strict=True):
@@ -211,6 +233,8 @@ def test_simulate_from_a_new_or_a_saved_fit(run):
     )
     assert_array_equal(np.load("b.npy"), np.exp(fit.simulate(conditional=False, rng=0)))
     assert "was not fitted to" in run("simulate z.npy --model model -o b.npy").err
+    facts = strict_json(run("simulate y.npy --model model --spacing 9 -o b.npy --json").out)
+    assert facts["spacing"] == [1, 1]
 
 
 def test_npz_needs_no_extras(tmp_path):

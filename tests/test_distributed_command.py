@@ -73,6 +73,42 @@ def test_layers_are_filled(run):
     assert_array_equal(np.load("out/stack_2_std.npy"), np.load("one_std.npy"))
 
 
+def test_layers_leave_out_what_serves_as_a_covariate(run):
+    np.savez("a.npz", Fe57=X, Zn66=STACK[:2])
+    status, out, _ = run(f"fit a.npz --layers --covariate :Fe57 {QUICK} --json CLUSTER")
+    assert (status, [each["source"] for each in out["results"]]) == (
+        0,
+        ["a.npz:Zn66:1", "a.npz:Zn66:2"],
+    )
+
+
+def test_layers_in_tiles_are_never_read_whole(run, monkeypatch):
+    np.save("a.npy", STACK[:2])
+    monkeypatch.setattr("nsgrid.io._request.check_memory", lambda size, *_: size and pytest.fail())
+    status, out, _ = run(f"fit a.npy --layers --tile 16 {QUICK} --json CLUSTER")
+    assert (status, len(out["results"])) == (0, 2)
+
+
+def test_a_format_that_cannot_be_written_in_tiles_becomes_geotiff(run):
+    pytest.importorskip("rasterio")
+    write("a.asc", STACK[0])
+    assert run("fill a.asc --layers --tile 32 -o out CLUSTER")[0] == 0
+    assert read("out/a.tif").origin == read("a.asc").origin
+
+
+def test_another_version_does_the_work_again(run, monkeypatch):
+    np.save("a.npy", STACK[0])
+    line = f"fit a.npy --layers {QUICK} -o out CLUSTER"
+    assert ["already" in run(line)[2] for _ in range(2)] == [False, True]
+    monkeypatch.setattr("nsgrid._cli._records.version", lambda: "99")
+    assert "already" not in run(line)[2]
+
+
+def test_a_missing_scheduler_file_is_not_taken_for_an_address(run, monkeypatch):
+    monkeypatch.setattr("nsgrid._cli._cluster._connected", pytest.fail)
+    assert "--scheduler is s.json, but there is no" in run("fit a.npy --scheduler s.json")[2]
+
+
 def test_one_image_on_a_local_cluster_with_its_warnings(run):
     np.save("y.npy", STACK[0] + 2)
     status, out, err = run(f"fit y.npy --log {QUICK} --json --workers 2 --memory-limit 2GB")

@@ -60,6 +60,21 @@ def test_sources_and_options_of_one_layer(client, tmp_path):
     assert_same(fits, expected)
 
 
+def test_a_source_is_found_from_the_callers_folder(client, serial, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("stack.npy", STACK[:2])
+    assert_same(fit_stack("stack.npy", client=client, **QUICK), serial[:2])
+    with pytest.raises(FileNotFoundError):
+        fit_stack("missing.npy", client=client)
+
+
+def test_a_zarr_stack_keeps_the_gaps_that_it_declares(client, serial, tmp_path):
+    marked = np.nan_to_num(STACK[:1], nan=-9)
+    zarr = pytest.importorskip("zarr")
+    stack = zarr.create_array(tmp_path / "a.zarr", data=marked, attributes={"_FillValue": -9})
+    assert_same(fit_stack(stack, client=client, **QUICK), serial[:1])
+
+
 def test_a_bad_layer_is_reported_and_spoils_no_other(client, serial, tmp_path):
     unreadable = da.from_array(STACK[0]).map_blocks(lambda block: 1 / 0, meta=STACK[0])
     layers = [STACK[0], np.full((5, 5), np.nan), unreadable, tmp_path / "no.tif", {}, STACK[1]]
@@ -103,7 +118,7 @@ def test_a_stopped_run_resumes(client, serial, tmp_path):
     assert_same(changed, [nsgrid.fit(2 * STACK[0], **QUICK)])
 
 
-def test_a_checkpoint_is_named_by_all_that_matters():
+def test_a_checkpoint_is_named_by_all_that_matters(monkeypatch):
     y = np.nan_to_num(STACK[0])
     cases = [
         ("fit", y, {}),
@@ -120,6 +135,9 @@ def test_a_checkpoint_is_named_by_all_that_matters():
     ]
     assert len({fingerprint(*case) for case in cases}) == len(cases)
     assert fingerprint("fit", y.copy(order="F"), {"threads": 2}) == fingerprint(*cases[0])
+    before = fingerprint(*cases[0])
+    monkeypatch.setattr("nsgrid.distributed._checkpoints.version", lambda: "99")
+    assert fingerprint(*cases[0]) != before
 
 
 @pytest.mark.parametrize("labelled", [False, True])

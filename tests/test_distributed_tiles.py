@@ -206,6 +206,12 @@ def test_every_kind_of_source_gives_the_same_bits(client, tmp_path, from_memory,
     assert fit.log_likelihood == from_memory.log_likelihood
 
 
+def test_a_zarr_stack_of_covariates(client, tmp_path):
+    stack = pytest.importorskip("zarr").create_array(tmp_path / "x.zarr", data=X[None])
+    fits = [fit_tiled(Y, covariates=x, **HELD, client=client) for x in (X, stack)]
+    assert fits[0].parameters == fits[1].parameters
+
+
 def test_covariates_line_up_by_their_coordinates(client, tmp_path):
     image = stored("transposed", tmp_path)
     expected = fit_tiled(Y, covariates=X, spacing=(-2, 3), **HELD, client=client)

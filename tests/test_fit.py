@@ -342,7 +342,7 @@ def test_real_crops(data_folder, file, name, regions):
             "wholly in a gap",
         ),
         ({"regions": ROWS.T}, ValueError, "must match the grid"),
-        ({"regions": "many"}, ValueError, "must be one of 'auto'"),
+        ({"regions": "many"}, ValueError, "or None for a stationary model"),
         ({"regions": ROWS > 9, "weights": [NOISE]}, ValueError, "alternatives"),
         ({"weights": [ROWS * 0]}, ValueError, r"weights\[0\] is 0"),
         ({"regions": ROWS > 9, "local": [QuasiMatern()]}, ValueError, "local has 1 kernels"),

@@ -1,6 +1,7 @@
 """Binary formats read as the field's libraries read them, and outputs overlay their inputs."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -134,6 +135,49 @@ def test_image_stored_as_x_by_y_is_transposed_for_a_raster(tmp_path):
     write(tmp_path / "b.tif", grid.values, like=grid)
     assert_array_equal(read(tmp_path / "b.tif").values, IMAGE)
     assert read(tmp_path / "b.tif").spacing == (-3, 2)
+
+
+def test_images_are_listed_down_to_their_layers(tmp_path):
+    np.savez(path := tmp_path / "a.npz", u10=COUNTS[:2], v10=IMAGE + 1j)
+    assert list_images(str(path)) == [f"{path}:{name}" for name in ("u10:1", "u10:2", "v10")]
+    path = tmp_path / "a.tif"
+    for _ in range(2):
+        raster(path, COUNTS[:2].astype("uint16"), append_subdataset=path.exists())
+    assert list_images(str(path)) == [f"{path}:{i}:{j}" for i in (1, 2) for j in (1, 2)]
+
+
+@pytest.mark.parametrize("name", ["a.tif:1", "a.nc:sst:1"])
+def test_a_cropped_grid_is_written_where_it_now_lies(tmp_path, geotiff, name):
+    ocean(tmp_path / "a.nc")
+    grid = read(tmp_path / name)
+    origin = grid.origin[0] + 2 * grid.spacing[0], grid.origin[1]
+    path = tmp_path / f"b{grid.path.suffix}"
+    write(path, grid.values[2:], like=replace(grid, values=grid.values[2:], origin=origin))
+    assert (read(path).origin, read(path).spacing) == (origin, grid.spacing)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"spacing": (0, 1)}, "must not be 0"),
+        ({"origin": (0, np.nan)}, "a finite"),
+        ({"origin": 0}, "a finite"),
+        ({"crs": "EPSG:4326"}, "must be WKT"),
+    ],
+)
+def test_a_grid_of_the_callers_own_is_checked(tmp_path, fields, message):
+    with pytest.raises(ValueError, match=message):
+        write(tmp_path / "a.nc", IMAGE, like=Grid(IMAGE, **{"origin": (0, 0)} | fields))
+    assert not os.listdir(tmp_path)
+
+
+def test_an_unreadable_projection_costs_no_result(tmp_path):
+    write(tmp_path / "a.asc", IMAGE, like=Grid(IMAGE, 2, (0, 0)))
+    (tmp_path / "a.prj").write_text("Projection UTM\nZone 17\n")
+    grid = read(tmp_path / "a.asc")
+    with pytest.warns(UserWarning, match="no CRS"):
+        write(tmp_path / "b.tif", grid.values, like=grid)
+    assert read(tmp_path / "b.tif").origin == grid.origin
 
 
 def test_hdf5_groups_packing_and_axes(tmp_path):

@@ -8,11 +8,12 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from typing import NoReturn
 
 from nsgrid._cli import _bench, _cluster, _demo, _fill, _fit, _simulate
 from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
+from nsgrid._cli._sources import for_source
+from nsgrid._version import version
 
 COMMANDS = {
     "demo": _demo,
@@ -35,12 +36,13 @@ def build_parser() -> argparse.ArgumentParser:
         prog="nsgrid",
         description="Non-stationary Gaussian-process models for images with gaps.",
         epilog="Exit status: 0, 2 for bad input, 3 for no convergence.",
+        allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"nsgrid {_version()}")
+    parser.add_argument("--version", action="version", version=f"nsgrid {version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         summary = (module.__doc__ or "").partition("\n")[0]
-        command = commands.add_parser(name, help=summary, description=summary)
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         if name in _cluster.COMMANDS:
             _cluster.add_arguments(command, name)
@@ -53,6 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(words)
     try:
         with warnings_as_lines():
+            if "source" in options and not _cluster.has_many(options):
+                options = for_source(options, options.source)
             module = _cluster if _cluster.is_wanted(options) else COMMANDS[options.command]
             status: int = module.run(options)
         sys.stdout.flush()
@@ -77,10 +81,3 @@ def _attach_signed_values(words: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-def _version() -> str:
-    try:
-        return metadata.version("nsgrid")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"

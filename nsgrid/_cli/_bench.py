@@ -17,7 +17,7 @@ from nsgrid._bench import (
 )
 from nsgrid._checks import count_threads
 from nsgrid._cli._console import NO_CONVERGENCE, SUCCESS, show, to_json
-from nsgrid._cli._figures import drawing
+from nsgrid._cli._figures import check_picture_name, drawing
 from nsgrid._cli._options import whole_number
 from nsgrid._grid import Pair
 from nsgrid._optional import require
@@ -114,8 +114,7 @@ def list_cases(options: argparse.Namespace) -> list[Case]:
 
 def run(options: argparse.Namespace) -> int:
     if options.plot is not None:
-        if options.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise ValueError(f"Cannot write {options.plot}: end the name in .png, .pdf or .svg.")
+        check_picture_name(options.plot)
         require("matplotlib", "plot")
         check_writable(options.plot)
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 
 from nsgrid._checks import count_threads
-from nsgrid._cli import _many, _tiled
+from nsgrid._cli import _fill, _many, _tiled
 from nsgrid._cli._console import print_report
 from nsgrid._cli._options import whole_number
 from nsgrid._optional import require
@@ -58,7 +58,11 @@ def is_wanted(options: argparse.Namespace) -> bool:
     names = ["tile", "scheduler", "workers", "memory_limit"]
     names += ["regions", "halo"] * (options.command == "fill")
     given = any(getattr(options, name) is not None for name in names)
-    return given or bool(options.more or options.layers)
+    return given or has_many(options)
+
+
+def has_many(options: argparse.Namespace) -> bool:
+    return options.command in COMMANDS and bool(options.more or options.layers)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -67,14 +71,18 @@ def run(options: argparse.Namespace) -> int:
             "--workers and --memory-limit are for a local cluster, but --scheduler names one that "
             "is running. Give them to its workers."
         )
+    if (options.scheduler or "").endswith(".json") and not os.path.isfile(options.scheduler):
+        raise ValueError(
+            f"--scheduler is {options.scheduler}, but there is no such file. Start the scheduler "
+            "first, or give its address."
+        )
     if options.command == "fill":
-        if options.output is None and not options.check:
-            raise ValueError("fill has nothing to do. Pass -o, --check, or both.")
+        _fill.check_has_work(options)
         if not options.tile and (options.regions or options.halo is not None):
             raise ValueError("--regions and --halo are for a fill in tiles. Add --tile 512.")
         if options.tile and options.check:
             raise ValueError("--check does not work in tiles. Run it on a crop of the image.")
-    if options.more or options.layers:
+    if has_many(options):
         return _many.run(options, _connected)
     work = _tiled.run_source if options.tile else _many.run_source
     return print_report(work(options.source, options.output, options, _connected), options.json)

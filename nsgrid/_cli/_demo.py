@@ -9,7 +9,7 @@ import numpy as np
 import nsgrid
 from nsgrid._checks import Labels
 from nsgrid._cli._console import Report, print_report
-from nsgrid._cli._figures import can_draw, drawing
+from nsgrid._cli._figures import can_draw, check_picture_name, drawing
 from nsgrid._cli._options import add_run_arguments, progress
 from nsgrid._plots import draw_analysis
 from nsgrid._scenes import Scene, make_scene
@@ -34,8 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"Cannot write {options.output}: end the name in .png, .pdf or .svg.")
+    check_picture_name(options.output)
     files = [options.output] if can_draw("png") else []
     for path in files:
         check_writable(path)

@@ -12,6 +12,11 @@ from nsgrid.io import replacing
 _DOTS_PER_INCH = 200
 
 
+def check_picture_name(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"Cannot write {path}: end the name in .png, .pdf or .svg.")
+
+
 def can_draw(kind: str) -> bool:
     if kind == "none":
         return False

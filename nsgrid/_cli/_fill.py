@@ -19,7 +19,7 @@ from nsgrid._cli._options import (
     progress,
 )
 from nsgrid._plots import draw_filling
-from nsgrid.io import check_output, check_writable, std_path, write
+from nsgrid.io import check_output, check_writable, std_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,9 +40,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_figure_argument(parser)
 
 
-def run(options: argparse.Namespace) -> int:
+def check_has_work(options: argparse.Namespace) -> None:
     if options.output is None and not options.check:
-        raise ValueError("fill has nothing to do. Pass -o FILE, --check, or both.")
+        raise ValueError("fill has nothing to do. Pass -o, --check, or both.")
+
+
+def run(options: argparse.Namespace) -> int:
+    check_has_work(options)
     return print_report(fill_source(options.source, options.output, options), options.json)
 
 
@@ -66,7 +70,7 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
         converged = filled.converged
         _write_files(files, inputs, mean, std)
         count = np.count_nonzero(gaps & ~np.isnan(mean))
-        facts |= {"n_filled": count, "model": filled.description}
+        facts |= {"converged": bool(converged), "n_filled": count, "model": filled.description}
         lines += [f"Filled {count:,} of {gaps.size:,} pixels.", filled.description]
     if options.check:
         scores = nsgrid.cross_validate(inputs.y, **settings)
@@ -95,9 +99,8 @@ def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict
 
 
 def _write_files(files: dict[str, Path], inputs: Inputs, mean: Array, std: Array) -> None:
-    grid = inputs.grid
-    write(files["std"], std, like=dataclasses.replace(grid, name=f"{grid.name}_std".lstrip("_")))
-    write(files["mean"], mean, like=grid)
+    inputs.write(files["std"], std, name=f"{inputs.grid.name}_std".lstrip("_"))
+    inputs.write(files["mean"], mean)
     if "figure" in files:
         with drawing(files["figure"]) as figure:
             draw_filling(figure, inputs.unlogged, mean, std)

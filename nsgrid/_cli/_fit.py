@@ -13,11 +13,11 @@ import nsgrid
 from nsgrid._cli._console import Report, print_report, to_json
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._inputs import Inputs, read_inputs
-from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
+from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
 from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid.distributed import TiledFit
-from nsgrid.io import as_text, check_output, check_writable, output_suffix, write, write_text
+from nsgrid.io import as_text, check_output, check_writable, output_suffix, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +55,7 @@ def describe(source: str, inputs: Inputs, fit: nsgrid.Fit) -> dict[str, Any]:
     return {
         "source": source,
         "shape": inputs.y.shape,
-        "spacing": inputs.spacing,
+        "spacing": fit._problem.layout.grid.spacing,
         "log": inputs.log,
         "n_observed": np.count_nonzero(np.isfinite(fit.residuals)),
         **describe_estimates(fit),
@@ -75,7 +75,7 @@ def describe_estimates(fit: nsgrid.Fit | TiledFit) -> dict[str, Any]:
 
 def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
     """The files to write, each known to be writable before the fit starts."""
-    suffix, protected = output_suffix(inputs.grid), input_paths(inputs, options)
+    suffix = output_suffix(inputs.grid)
     names = {
         "summary": "summary.txt",
         "csv": "parameters.csv",
@@ -90,8 +90,8 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
             names["exploration"] = f"exploration.{options.figure}"
     files = {key: folder / name for key, name in names.items()}
     for path in files.values():
-        check_writable(path, protected)
-    check_output(files["regions"], inputs.grid, protected)
+        check_writable(path, inputs.paths)
+    check_output(files["regions"], inputs.grid, inputs.paths)
     return files
 
 
@@ -99,8 +99,8 @@ def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report
     write_text(files["summary"], report.text + "\n")
     write_text(files["csv"], parameter_table(fit))
     write_text(files["json"], to_json(report.facts) + "\n")
-    write(files["regions"], fit.regions, like=inputs.grid, name="regions")
-    write(files["residuals"], fit.residuals, like=inputs.grid, name="residuals")
+    inputs.write(files["regions"], fit.regions, name="regions", units="")
+    inputs.write(files["residuals"], fit.residuals, name="residuals", units="")
     fit.save(files["model"])
     prefix = "log " if inputs.log else ""
     if "analysis" in files:

@@ -4,25 +4,32 @@ import argparse
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsgrid._checks import Array
-from nsgrid.io import Grid, line_up, read_for, split_source
+from nsgrid._cli._sources import companions
+from nsgrid.io import Grid, line_up, read_for, split_source, with_x_along_columns, write
 
 # A lower bound for a fit, so that a file far too large is refused from its header.
-BYTES_PER_PIXEL = 500
+_BYTES_PER_PIXEL = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """`grid` is the image as it was read; `y` and `covariates` are what the model sees."""
+    """`y` and `covariates` are what the model sees."""
 
+    #: The image as it was read, and the same with x along the columns, as angles and --spacing
+    #: need it.
+    stored: Grid
     grid: Grid
     y: Array
     covariates: dict[str, Array]
     spacing: tuple[float, float]
     log: bool
+    #: Every file that is read.
     paths: list[Path]
 
     @property
@@ -43,26 +50,38 @@ class Inputs:
         """`values` in the gaps, and elsewhere the file's own, which exp(log(…)) would round."""
         return np.where(np.isnan(self.y), values, self.grid.values)
 
+    def aligned(self, source: str, other: Grid) -> Array:
+        """The values of `other` in the order of `grid`."""
+        view = line_up(other, self.grid, source, transposed=self.grid is not self.stored)
+        return view.load(other.values, source)
+
+    def write(self, path: Path, values: ArrayLike, **labels: Any) -> None:
+        """A result that overlays the file, with another `name` or `units` if they are given."""
+        stored = values if self.grid is self.stored else np.transpose(values)
+        write(path, stored, like=replace(self.stored, **labels))
+
 
 def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
-    grid = _read(source, options.nodata)
+    stored = _read(source, options.nodata)
+    grid = with_x_along_columns(stored)
     y = _transform(source, grid.values, options.log)
     if np.isnan(y).all():
         raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
-    paths = [split_source(each)[0] for each in (source, *options.covariate)]
+    paths = [split_source(each)[0] for each in (source, *companions(options))]
+    inputs = Inputs(stored, grid, y, {}, options.spacing or grid.spacing, options.log, paths)
     others = [_read(each, options.nodata) for each in options.covariate]
     names = covariate_names(options.covariate, others)
     covariates = {
-        name: _transform(each, _aligned(each, other, grid), options.log)
+        name: _transform(each, inputs.aligned(each, other), options.log)
         for name, each, other in zip(names, options.covariate, others, strict=True)
     }
-    return Inputs(grid, y, covariates, options.spacing or grid.spacing, options.log, paths)
+    return replace(inputs, covariates=covariates)
 
 
 def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:
     """Labels from 0 up. In the image's gaps, where a label may be missing or negative, NaN."""
     nodata = options.nodata or None  # 0 often marks an image's gaps, but here it is a label
-    values = _aligned(source, _read(source, nodata), inputs.grid)
+    values = inputs.aligned(source, _read(source, nodata))
     gaps = np.any([np.isnan(each) for each in (inputs.y, *inputs.covariates.values())], axis=0)
     labelled = values >= 0
     if count := np.count_nonzero(~labelled & ~gaps):
@@ -90,7 +109,7 @@ def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Ar
 
 
 def _read(source: str, nodata: float | None) -> Grid:
-    grid = read_for(source, nodata, BYTES_PER_PIXEL)
+    grid = read_for(source, nodata, _BYTES_PER_PIXEL)
     if len(infinite := np.argwhere(np.isinf(grid.values))):
         raise ValueError(
             f"{source}: {len(infinite)} values are infinite, the first at row {infinite[0, 0]}, "
@@ -124,7 +143,3 @@ def _transform(source: str, values: Array, log: bool) -> Array:
     if count := np.count_nonzero(values <= 0):
         warnings.warn(f"{source}: --log turns {count} values <= 0 into gaps.", stacklevel=2)
     return np.log(values, out=np.full(values.shape, np.nan), where=positive)
-
-
-def _aligned(source: str, other: Grid, grid: Grid) -> Array:
-    return line_up(other, grid, source).load(other.values, source)

@@ -1,8 +1,7 @@
 """`fit` and `fill` on many files or layers, each as a task of its own."""
 
 import argparse
-import copy
-import os
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -23,10 +22,11 @@ from nsgrid._cli._console import (
 )
 from nsgrid._cli._options import progress
 from nsgrid._cli._records import Record, input_files
+from nsgrid._cli._sources import companions, for_source, split, with_companions
 from nsgrid._cli._tiled import Connect
 from nsgrid._progress import reporting
 from nsgrid.distributed import Task, collected_warnings, outcomes
-from nsgrid.io import list_images, split_raster_source, std_path
+from nsgrid.io import anchored, list_images, open_raster, read, sink_suffix, std_path
 from nsgrid.linalg import ConvergenceError
 
 
@@ -72,14 +72,13 @@ def run_source(
 def _plan(options: argparse.Namespace) -> list[_Job]:
     sources = [options.source, *options.more]
     if options.layers:
-        sources = [layer for source in sources for layer in _layers(source)]
+        sources = [layer for source in sources for layer in _layers(source, options)]
     sources, jobs = list(dict.fromkeys(sources)), []
     for source, name in zip(sources, _names(sources), strict=True):
-        own, path = copy.copy(options), _split(source)[0]
-        own.covariate = [f"{path}{each}" if each[:1] == ":" else each for each in options.covariate]
         if options.command == "fill":
-            name += ".tif" if path.suffix.lower() == ".png" else path.suffix
-        jobs.append(_Job(source, options.output and options.output / name, own))
+            name += _suffix(split(source)[0], options)
+        output = options.output and options.output / name
+        jobs.append(_Job(source, output, for_source(options, source)))
 
     # Each job guards its own inputs, but knows nothing of the others'.
     inputs = {path for job in jobs for path in input_files(job.source, job.options)}
@@ -91,23 +90,24 @@ def _plan(options: argparse.Namespace) -> list[_Job]:
     return jobs
 
 
-def _layers(source: str) -> list[str]:
-    try:
-        return list_images(source)
-    except EXPECTED_ERRORS:
-        return [source]  # Its own job will say what is wrong, and the others go on.
+def _layers(source: str, options: argparse.Namespace) -> list[str]:
+    """The images that a source could mean, less those that serve as its covariates or labels."""
+    opener = functools.partial(open_raster, name=source) if options.tile else read
+    layers = list_images(source, opener)
+    serving = set(map(split, companions(for_source(options, source))))
+    return [layer for layer in layers if split(layer) not in serving] or layers
 
 
-def _split(source: str) -> tuple[Path, str | None]:
-    try:
-        return split_raster_source(source)
-    except EXPECTED_ERRORS:
-        return Path(source), None
+def _suffix(source: Path, options: argparse.Namespace) -> str:
+    """Of a filled image: that of its source, if that format can be written."""
+    if options.tile:
+        return sink_suffix(source)
+    return ".tif" if source.suffix.lower() == ".png" else source.suffix
 
 
 def _names(sources: list[str]) -> list[str]:
     """For the outputs: the file's stem and the layer, with as much more as tells them apart."""
-    parts = [_split(source) for source in sources]
+    parts = [split(source) for source in sources]
     spellings = (
         lambda i, path: path.stem,
         lambda i, path: f"{path.resolve().parent.name}_{path.stem}",
@@ -134,28 +134,20 @@ def _work(
             except EXPECTED_ERRORS as error:
                 yield i, error
     elif jobs:
-        folder = Path.cwd() if options.scheduler else None
         with connect(options, len(jobs)) as (client, threads):
-            tasks = (Task(_do, _anchored(job, folder), threads) for job in jobs)
+            tasks = (
+                Task(_do, _anchored(job) if options.scheduler else job, threads) for job in jobs
+            )
             for i, end in outcomes(client, tasks):
                 for warning in () if isinstance(end, Exception) else end[1]:
                     say("warning", _about(jobs[i].source, str(warning)))
                 yield i, end if isinstance(end, Exception) else end[0]
 
 
-def _anchored(job: _Job, folder: Path | None) -> _Job:
-    """With paths that hold for workers that were started in another folder than `folder`."""
-    if folder is None:
-        return job
-
-    def anchor(source: str) -> str:
-        return os.path.join(folder, os.path.expanduser(source))
-
-    options = copy.copy(job.options)
-    options.covariate = list(map(anchor, options.covariate))
-    if options.regions not in (None, "auto", "none"):
-        options.regions = anchor(options.regions)
-    return _Job(anchor(job.source), job.output and folder / job.output, options)
+def _anchored(job: _Job) -> _Job:
+    """With paths that hold for workers that were started in another folder."""
+    output = job.output and job.output.absolute()
+    return _Job(anchored(job.source), output, with_companions(job.options, anchored))
 
 
 def _do(job: _Job, threads: int) -> tuple[Report, list[Warning]]:

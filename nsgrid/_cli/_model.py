@@ -1,16 +1,14 @@
 """The options that describe a model, and the fit that they ask for."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import nsgrid
 from nsgrid._cli._inputs import Inputs, read_regions
 from nsgrid._cli._options import progress
-from nsgrid.io import split_source
+from nsgrid._cli._sources import label_source
 
 _KERNELS = {"quasi-matern": nsgrid.QuasiMatern, "matern": nsgrid.Matern}
-_NO_FILE = ("auto", "none")
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,12 +46,6 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def input_paths(inputs: Inputs, options: argparse.Namespace) -> list[Path]:
-    """Every file that the fit reads."""
-    labels = [] if options.regions in _NO_FILE else [split_source(options.regions)[0]]
-    return inputs.paths + labels
-
-
 def model_options(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `fit` that describe the kernels and the mean."""
     if options.no_shared and options.regions == "none":
@@ -71,7 +63,7 @@ def model_options(options: argparse.Namespace) -> dict[str, Any]:
 def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
     model = model_options(options)
     regions: Any = None if options.regions == "none" else options.regions
-    if options.regions not in _NO_FILE:
+    if label_source(options) is not None:
         regions = read_regions(options.regions, inputs, options)
     return nsgrid.fit(
         inputs.y,

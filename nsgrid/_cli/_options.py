@@ -35,7 +35,8 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="SOURCE",
-        help="an image on the same grid that the mean depends on linearly; may be repeated",
+        help="an image on the same grid that the mean depends on linearly, or :NAME for one "
+        "in the file of SOURCE; may be repeated",
     )
     group.add_argument(
         "--log",

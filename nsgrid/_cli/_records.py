@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from nsgrid._cli._console import EXPECTED_ERRORS, Report, to_json
+from nsgrid._cli._sources import companions
+from nsgrid._version import version
 from nsgrid.io import check_writable, split_raster_source, write_text
 
 _FOLDER = ".finished"
@@ -19,23 +21,22 @@ _INCIDENTAL = {
 
 def input_files(source: str, options: argparse.Namespace) -> list[Path]:
     """Those that exist, of the files and Zarr stores that the work on `source` reads."""
-    labels = [] if options.regions in (None, "auto", "none") else [options.regions]
     files = []
-    for each in (source, *options.covariate, *labels):
+    for each in (source, *companions(options)):
         with contextlib.suppress(*EXPECTED_ERRORS):
             files.append(split_raster_source(each)[0].resolve())
     return files
 
 
 class Record:
-    """It holds while the options, the inputs and the outputs are as they were."""
+    """It holds while the version, the options, the inputs and the outputs are as they were."""
 
     def __init__(self, source: str, output: Path, options: argparse.Namespace) -> None:
         self._path = output.parent / _FOLDER / f"{output.name}.json"
         check_writable(self._path)
         settings = {name: each for name, each in vars(options).items() if name not in _INCIDENTAL}
         inputs = [[str(path), _stamp(path)] for path in input_files(source, options)]
-        self._work = json.dumps([source, settings, inputs], default=str, sort_keys=True)
+        self._work = json.dumps([version(), source, settings, inputs], default=str, sort_keys=True)
 
     def recall(self) -> Report | None:
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError):

@@ -9,10 +9,10 @@ import nsgrid
 from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._fit import describe
 from nsgrid._cli._inputs import Inputs, read_inputs
-from nsgrid._cli._model import add_model_arguments, fit_inputs, input_paths
+from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import add_input_arguments, add_run_arguments, whole_number
 from nsgrid._memory import check_memory
-from nsgrid.io import check_output, write
+from nsgrid.io import check_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     inputs, size = read_inputs(options.source, options), options.size
     check_memory(8 * size * inputs.y.size, f"Drawing {size:,} images", "Draw fewer at a time.")
-    protected = input_paths(inputs, options) + ([options.model] if options.model else [])
+    protected = inputs.paths + ([options.model] if options.model else [])
     paths = _numbered(options.output, size)
     for path in paths:
         check_output(path, inputs.grid, protected)
@@ -55,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
     for path, draw in zip(paths, draws, strict=True):
         if inputs.log:
             draw = inputs.with_data(np.exp(draw)) if conditional else np.exp(draw)
-        write(path, draw, like=inputs.grid)
+        inputs.write(path, draw)
 
     facts = describe(options.source, inputs, fit) | {"size": size, "conditional": conditional}
     text = (
@@ -68,7 +68,8 @@ def run(options: argparse.Namespace) -> int:
 def _numbered(path: Path, size: int) -> list[Path]:
     if size == 1:
         return [path]
-    return [path.with_stem(f"{path.stem}_{i + 1:0{len(str(size))}}") for i in range(size)]
+    digits = len(str(size))
+    return [path.parent / f"{path.stem}_{i + 1:0{digits}}{path.suffix}" for i in range(size)]
 
 
 def _load(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:

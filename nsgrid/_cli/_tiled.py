@@ -12,6 +12,7 @@ from nsgrid._cli._fit import describe_estimates, parameter_table
 from nsgrid._cli._inputs import covariate_names
 from nsgrid._cli._model import model_options
 from nsgrid._cli._options import progress
+from nsgrid._cli._sources import label_source
 from nsgrid.distributed import Client, Tiling, fit_tiling
 from nsgrid.io import check_sinks, check_writable, open_labels, open_raster, write_text
 from nsgrid.kernels import QuasiMatern
@@ -70,8 +71,8 @@ def _open(source: str, options: argparse.Namespace) -> Tiling:
     rasters = [open_raster(each, each, options.nodata) for each in options.covariate]
     names = covariate_names(options.covariate, [raster.header for raster in rasters])
     covariates = dict(zip(names, rasters, strict=True))
-    labelled = options.regions not in (None, "auto", "none")
-    regions = open_labels(options.regions, options.nodata) if labelled else None
+    labels = label_source(options)
+    regions = None if labels is None else open_labels(labels, options.nodata)
     image = open_raster(source, source, options.nodata)
     return Tiling.of(image, covariates, regions, options.tile, options.log)
 

@@ -13,6 +13,7 @@ from nsgrid._fill import Filled
 from nsgrid._labelled import Frame
 from nsgrid._result import Fit
 from nsgrid._saving import load
+from nsgrid._version import version
 from nsgrid.io import check_writable, replacing, write_archive
 
 _FIT, _FILL = ".nsgrid", ".npz"
@@ -22,7 +23,7 @@ def fingerprint(work: str, y: Any, options: Mapping[str, Any]) -> str:
     """The number of threads changes no result, so it does not count."""
     settings = {name: options[name] for name in sorted(options) if name != "threads"}
     digest = hashlib.sha256()
-    for part in _parts([work, y, settings]):
+    for part in _parts([version(), work, y, settings]):
         digest.update(hashlib.sha256(part).digest())
     return f"{work}-{digest.hexdigest()[:32]}"
 

@@ -26,7 +26,7 @@ from nsgrid.distributed._objective import Outline, Plan
 from nsgrid.distributed._result import TiledFit
 from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
 from nsgrid.estimation import Estimation, Problem, Regression
-from nsgrid.io import Raster, open_labels, open_raster
+from nsgrid.io import Raster, lazy_if_zarr, open_labels, open_raster
 from nsgrid.kernels import Kernel, check_kernel
 
 _SMALLEST_TILE = 8
@@ -120,7 +120,7 @@ def _open_covariates(covariates: Any, nodata: float | None) -> dict[str, Raster]
     if not isinstance(covariates, Mapping):
         several = isinstance(covariates, list | tuple) or getattr(covariates, "ndim", 2) == 3
         listed = covariates if several else [] if covariates is None else [covariates]
-        covariates = {f"x{i}": listed[i] for i in range(getattr(listed, "shape", [len(listed)])[0])}
+        covariates = {f"x{i}": each for i, each in enumerate(lazy_if_zarr(listed))}
     if "intercept" in covariates:
         raise ValueError("A covariate is named 'intercept', but that name is taken. Rename it.")
     return {

@@ -14,14 +14,13 @@ import numpy as np
 from nsgrid._checks import count_threads
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
-from nsgrid._labelled import Frame, axis_letter, unlabel
-from nsgrid._optional import require
+from nsgrid._labelled import Frame, axis_along, unlabel
 from nsgrid._progress import Progress, reporting
 from nsgrid._result import Fit
 from nsgrid.distributed._checkpoints import Checkpoints, fingerprint
 from nsgrid.distributed._cluster import Client, Task, connected, outcomes
 from nsgrid.distributed._warnings import collected_warnings
-from nsgrid.io import list_images, read
+from nsgrid.io import anchored, lazy_if_zarr, list_images, read, split_source
 
 
 def fit_stack(
@@ -39,7 +38,8 @@ def fit_stack(
     stack : (layers, rows, columns) array, or a list
         A NumPy, Dask or Zarr array, or a DataArray. An item of a list is an image, a source such
         as "scene.tif:4" (which brings its spacing), or a dict of one of those as "y" with options
-        for that layer alone, such as its covariates.
+        for that layer alone, such as its covariates. A source in place of the list stands for
+        every image that it could mean.
     client : distributed.Client
         By default the active one, else a local cluster for this call.
     checkpoint : str or path
@@ -104,6 +104,8 @@ def _map_layers(
             layer = layers[number]
             own = dict(layer) if isinstance(layer, Mapping) else {"y": layer}
             y = own.pop("y", None)
+            if isinstance(y, str | os.PathLike):
+                y = anchored(y)
             return Task(_run_layer, function, y, options | own, threads, known)
 
         waiting, known, done = list(range(len(layers))), kept.keys() if kept else None, 0
@@ -137,6 +139,7 @@ def _map_layers(
 def _layers_of(stack: Any) -> Any:
     """A sequence. That of an array reads no layer before it is asked for."""
     if isinstance(stack, str | os.PathLike):
+        split_source(stack)  # A missing file is the caller's error, not a layer's.
         return list_images(os.fsdecode(stack))
     if not hasattr(stack, "shape"):
         if isinstance(stack, Mapping):
@@ -147,9 +150,8 @@ def _layers_of(stack: Any) -> Any:
             f"stack has shape {stack.shape}, but must be (layers, rows, columns). "
             "For one large image, use fit_tiled."
         )
-    if type(stack).__module__.startswith("zarr"):
-        return require("dask.array", "distributed").from_zarr(stack)
-    others = [dim for dim in getattr(stack, "dims", ()) if axis_letter(stack, dim) is None]
+    stack = lazy_if_zarr(stack)
+    others = [dim for dim in getattr(stack, "dims", ()) if axis_along(stack, dim) is None]
     return stack.transpose(*others, ...) if len(others) == 1 else stack
 
 

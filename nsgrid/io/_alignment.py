@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._axis_names import axis_of
 from .._checks import Array, as_real
-from ._axes import axis_of
 from ._grid import Grid, coordinates
 
 # How far apart, in pixels, two grids may be and still count as one.

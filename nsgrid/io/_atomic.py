@@ -37,18 +37,26 @@ def replacing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".nsgrid-{secrets.token_hex(6)}{target.suffix[:12]}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        with scratch.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        os.replace(scratch, target)
-    except (OSError, RuntimeError) as error:  # netCDF4 raises the latter on a full disk
-        raise _unwritable(path, error) from error
+        with writing(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            with scratch.open("rb+") as stream:
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, scratch)
+            os.replace(scratch, target)
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name ``path`` in the error of a write that fails."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # netCDF4 raises the latter on a full disk
+        raise _unwritable(path, error) from error
 
 
 def write_text(path: Path, text: str, inputs: Iterable[Path] = ()) -> None:

@@ -1,37 +1,14 @@
-"""Recognise coordinates by name, and find the regular lattice that they lie on."""
+"""Find the regular lattice that coordinates lie on."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-_X = r"x|lon|long|longitude|east|easting|col|column"
-_Y = r"y|lat|latitude|north|northing|row"
-_AFFIX = r"pos|position|coord|coords|coordinate|axis|index|stage|utm|centre|center|pixel|point"
-_UNIT = r"m|km|cm|mm|um|μm|nm|px|deg"
-_NAME_AND_UNITS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
-
 # How far from its node a coordinate may lie, in steps: rounding in print, or a stage's jitter.
 TOLERANCE = 0.25
 _ROUNDING = 0.06
-
-
-def split_units(label: str) -> tuple[str, str]:
-    """``"x (mm)"`` gives ``("x", "mm")``."""
-    match = _NAME_AND_UNITS.fullmatch(label) if len(label) < 200 else None
-    return (match[1], match[2].strip()) if match else (label, "")
-
-
-def axis_of(name: str) -> int | None:
-    """0 for the name of a y coordinate, 1 for that of an x coordinate, else None."""
-    bare = split_units(name.strip())[0].casefold()
-    for axis, stem in enumerate((_Y, _X)):
-        pattern = rf"(({_AFFIX})[ _.-]?)?({stem})([ _.-]?({_AFFIX}))?([ _./]+({_UNIT}))?"
-        if re.fullmatch(pattern, bare):
-            return axis
-    return None
 
 
 def even_step(positions: NDArray[np.float64], tolerance: float = TOLERANCE) -> float | None:
@@ -43,6 +20,14 @@ def even_step(positions: NDArray[np.float64], tolerance: float = TOLERANCE) -> f
     step = float(positions[-1] - positions[0]) / (len(positions) - 1)
     error = np.abs(positions - positions[0] - step * np.arange(len(positions))).max()
     return step if step != 0 and error <= tolerance * abs(step) else None
+
+
+def named_step(positions: NDArray[np.float64], name: str) -> float | None:
+    """As `even_step`, but longitudes may wrap around."""
+    step = even_step(positions)
+    if step is None and name.lower().startswith("lon") and np.isfinite(positions).all():
+        return even_step(np.unwrap(positions, period=360))
+    return step
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import axis_of
+from .._axis_names import axis_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +59,8 @@ def coordinates(grid: Grid, axis: int) -> NDArray[np.float64]:
 
 def placement(grid: Grid) -> tuple[Any, ...]:
     """All that says where the pixels are."""
-    axes = grid.spacing, grid.origin or (), grid.axis_names, grid.axis_units
-    return grid.values.shape, grid.crs, *map(tuple, axes)
+    axes = grid.spacing, grid.origin, grid.axis_names, grid.axis_units
+    return grid.values.shape, grid.crs, *(np.ravel(np.array(each)).tolist() for each in axes)
 
 
 def with_x_along_columns(grid: Grid) -> Grid:

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Lattice, axis_of, lattices, split_units
+from .._axis_names import axis_of, split_units
+from ._axes import Lattice, lattices
 from ._grid import Grid
 from ._request import Request
 from ._table import Table

@@ -50,7 +50,7 @@ def read_tiff(request: Request) -> Grid:
             return _read_band(request, dataset, request.name)
         page, _, band = (request.name or "").partition(":")
         names = [str(number + 1) for number in range(len(pages))]
-        chosen = request.choose(page or None, names, "page")
+        chosen = request.choose(page or None, names, "page", nested=dataset.count > 1)
         with opened(pages[chosen], driver="GTiff") as one_page:
             return _read_band(request, one_page, band or None, f"{page}:")
 
@@ -165,7 +165,16 @@ def _new_layout(grid: Grid) -> _Layout:
     rasterio = require("rasterio", "io")
     (dy, dx), (y, x) = grid.spacing, grid.origin
     transform = rasterio.Affine(dx, 0, x - dx / 2, 0, dy, y - dy / 2)
-    crs = rasterio.crs.CRS.from_wkt(grid.crs) if grid.crs else None
+    try:
+        with rasterio.Env():  # which keeps GDAL from printing its own complaint
+            crs = rasterio.crs.CRS.from_wkt(grid.crs) if grid.crs else None
+    except rasterio.errors.CRSError:
+        crs = None
+        warnings.warn(
+            "The reference system is not valid WKT, so the GeoTIFF has coordinates but no CRS. "
+            "Assign one to it.",
+            stacklevel=2,
+        )
     return _Layout({"crs": crs, "transform": transform}, {})
 
 

@@ -2,12 +2,13 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 from ._formats import FORMATS, format_by_content
 from ._grid import Grid, placement
 from ._request import READ_BYTES_PER_PIXEL, Request, SeveralImagesError
+from ._sources import split_raster_source, split_source
 from ._values import undeclared_nodata
 
 
@@ -53,28 +54,20 @@ def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pix
     return replace(grid, path=path, _format=key, _placement=placement(grid))
 
 
-def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The longest leading part that is a file, and the rest; either may contain colons."""
-    text = os.path.expanduser(os.fsdecode(source))
-    ends = [len(text), *(i for i in reversed(range(len(text))) if text[i] == ":")]
-    for end in ends:
-        if os.path.isfile(text[:end]):
-            return Path(text[:end]), text[end + 1 :] or None
-    if os.path.exists(text):
-        raise ValueError(f"{text} is a folder or a device, not a file. Name a file.")
-    raise FileNotFoundError(f"{text}: there is no such file.")
+def list_images(source: str, opener: Callable[[str], object] = read) -> list[str]:
+    """A source for each image, band or layer that ``source`` could mean to ``opener``.
 
-
-def list_images(source: str) -> list[str]:
-    """A source for each image, band or layer that ``source`` could mean."""
+    One that cannot be read is listed as it is, so that it fails alone when its turn comes.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            read(source)
+            opener(source)
     except SeveralImagesError as error:
-        path, name = split_source(source)
-        sources = [f"{path}:{each}" for each in error.names]
-        if name is None and not error.names[0][-1].isdigit():  # each may be a stack itself
-            return [layer for each in sources for layer in list_images(each)]
-        return sources
+        sources = [f"{split_raster_source(source)[0]}:{name}" for name in error.names]
+        if not error.nested or source in sources:
+            return sources
+        return [layer for each in sources for layer in list_images(each, opener)]
+    except (ValueError, OSError, ImportError, MemoryError):
+        pass
     return [source]

@@ -22,6 +22,8 @@ class SeveralImagesError(FileError):
     """A source names more than one image; ``names`` holds the NAME of each."""
 
     names: Sequence[str] = ()
+    #: Whether each may be several again, as a variable may have layers and a page bands.
+    nested = False
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,16 @@ class Request:
         needed = int(rows) * int(columns) * int(self.bytes_per_pixel)
         check_memory(needed, f"{self.path}: a grid of {rows} x {columns} pixels", remedy)
 
-    def choose(self, wanted: str | None, names: Sequence[str], kind: str) -> int:
+    def choose(
+        self, wanted: str | None, names: Sequence[str], kind: str, nested: bool = False
+    ) -> int:
         """The index of ``wanted`` in ``names``; letter case counts only where it must."""
         if wanted is None:
             if len(names) == 1:
                 return 0
-            raise self.several(names, f"it holds {len(names)} {kind}s: {listing(names)}.")
+            error = self.several(names, f"it holds {len(names)} {kind}s: {listing(names)}.")
+            error.nested = nested
+            raise error
         for fold in (str, lambda name: name.strip().casefold()):
             matches = [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
             if len(matches) == 1:

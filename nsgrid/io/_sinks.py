@@ -16,15 +16,21 @@ from .._checks import Array
 from .._optional import require
 from . import _netcdf as netcdf
 from . import _raster as tiff
-from ._atomic import check_writable, replacing
-from ._grid import Grid, with_x_along_columns
+from ._atomic import check_writable, replacing, writing
+from ._grid import Grid
+from ._sources import is_zarr_store
 from ._variables import storable_names
-from ._windows import Window, is_zarr_store
+from ._windows import Window
 from ._write import std_path
 
 Sink: TypeAlias = Callable[[Window, Array], None]
 
 _GDAL_CACHE_MB = 128
+
+
+def sink_suffix(source: Path) -> str:
+    """That of `source` if its format can be written in tiles, and else GeoTIFF's."""
+    return source.suffix if source.suffix.lower() in _WRITERS else ".tif"
 
 
 def check_sinks(path: Path, inputs: Sequence[Path]) -> tuple[Path, Path]:
@@ -53,19 +59,24 @@ def sinks(
     paths = check_sinks(path, inputs)
     writer = _WRITERS[path.suffix.lower()][0]
     place = _replacing_store if writer is _zarr else replacing
-    given, header = header, with_x_along_columns(header)
     spread = replace(header, name=f"{header.name}_std" if header.name else "std")
-    with (
-        place(paths[0]) as mean_scratch,
-        place(paths[1]) as std_scratch,
-        writer(mean_scratch, header, side) as mean,
-        writer(std_scratch, spread, side) as std,
-    ):
-        yield paths, (mean, std) if header is given else (_transposed(mean), _transposed(std))
+    try:
+        with (
+            place(paths[0]) as mean_scratch,
+            place(paths[1]) as std_scratch,
+            writer(mean_scratch, header, side) as mean,
+            writer(std_scratch, spread, side) as std,
+        ):
+            try:
+                yield paths, (writing(paths[0])(mean), writing(paths[1])(std))
+            except Exception as error:
+                raise _WorkError(error) from None
+    except _WorkError as failure:
+        raise failure.args[0] from failure.args[0].__cause__
 
 
-def _transposed(sink: Sink) -> Sink:
-    return lambda window, values: sink((window[1], window[0]), np.ascontiguousarray(values.T))
+class _WorkError(Exception):
+    """Carries an error of the caller's past `replacing`, which would blame it on the output."""
 
 
 @contextlib.contextmanager

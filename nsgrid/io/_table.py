@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import axis_of
+from .._axis_names import axis_of
 from ._cells import decimal_mark, is_value, not_a_number, read_lines, to_numbers
 from ._request import Request
 

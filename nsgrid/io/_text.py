@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import axis_of
+from .._axis_names import axis_of
 from ._cells import as_text, spell
 from ._grid import Grid, coordinates
 from ._matrix import read_every_cell, read_matrix

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import axis_of, even_step
+from .._axis_names import axis_of
+from ._axes import named_step
 from ._grid import Grid
 from ._request import Request
 from ._values import check_real, unpack
@@ -85,7 +86,8 @@ def _choose(request: Request, variables: Mapping[str, Variable]) -> tuple[str, s
         raise request.error("it holds no arrays.")
     keys, images = list(variables), _images(variables)
     if request.name is None:
-        return images[request.choose(None, images, "image")], ""
+        stacks = any(len(variables[key].shape) > 2 for key in images)
+        return images[request.choose(None, images, "image", nested=stacks)], ""
     name, layer = request.name.lstrip("/"), ""
     if name not in variables and (
         match := re.fullmatch(r"(?:(.*?):)??([0-9]{1,9}(?::[0-9]{1,9})*)", name)
@@ -179,10 +181,7 @@ def _place(
         vector, name = variables[vectors[0]], vectors[0].rpartition("/")[2]
         plain = replace(request, nodata=None)
         positions = unpack(plain, vector.load((slice(None),)), vector.attributes)
-        step = even_step(positions)
-        if step is None and name.lower().startswith("lon") and np.isfinite(positions).all():
-            step = even_step(np.unwrap(positions, period=360))
-        if step is None:
+        if (step := named_step(positions, name)) is None:
             request.warn(
                 f"the coordinates {name!r} are not evenly spaced, so distances are counted in "
                 "pixels. Resample the image to a regular grid if that matters."

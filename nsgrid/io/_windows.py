@@ -15,15 +15,17 @@ from .._optional import require
 from . import _netcdf as netcdf
 from . import _raster as tiff
 from ._alignment import View, has_swapped_axes, line_up
-from ._axes import even_step
+from ._axes import named_step
 from ._formats import format_by_content
-from ._grid import Grid
-from ._read import read, split_source
+from ._grid import Grid, with_x_along_columns
+from ._read import read
 from ._request import Request
+from ._sources import split_raster_source
 from ._values import check_real, unpack
 from ._variables import Variable, select
 
 Window: TypeAlias = tuple[slice, slice]
+_Layer: TypeAlias = tuple[slice | int, ...]
 
 # For a variable in a file, whose stored chunks may be as large as all of it.
 _CHUNK = 1024
@@ -58,10 +60,23 @@ class Raster:
         own, wanted = self.header, image.header
         if self.frame.dims and image.frame.dims:
             transposed = has_swapped_axes(own, wanted)
+            if own.origin is None or wanted.origin is None:
+                _check_same_coordinates(self.frame, image.frame, name)
         else:  # By position, in the order in which they were given.
             transposed = self.frame.transposed != image.frame.transposed
         view = line_up(own, wanted, name, transposed)
         return Raster(replace(wanted, path=own.path), self.cut, view)
+
+
+def _check_same_coordinates(own: Frame, image: Frame, name: str) -> None:
+    """Without a regular grid to line them up on, pixels can only go by position."""
+    for dim in image.dims:
+        given, needed = own.coords.get(dim), image.coords.get(dim)
+        if given and needed and not np.array_equal(given.values, needed.values):
+            raise ValueError(
+                f"{name} has other values of {dim!r} than the image, but must have the same where "
+                "the grid is not regular. Reindex it, as .reindex_like(y) does."
+            )
 
 
 def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
@@ -91,12 +106,12 @@ def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def _open_array(request: Request, array: Any) -> Raster:
     header = Grid(_blank(request, array.shape, array.dtype))
+    if _is_zarr(array):
+        return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
     if require("dask", "distributed").is_dask_collection(array):
         if request.nodata is not None:
             array = array.map_blocks(functools.partial(_unpack, request), dtype=float)
         return Raster(header, array.__getitem__)
-    if type(array).__module__.startswith("zarr"):
-        return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
     return Raster(header, lambda window: _unpack(request, array[window]))
 
 
@@ -104,6 +119,18 @@ def _unpack(request: Request, stored: Any) -> Array:
     values = unpack(request, np.asarray(stored))
     values[np.ma.getmaskarray(stored)] = np.nan
     return values
+
+
+def _is_zarr(array: Any) -> bool:
+    return type(array).__module__.startswith("zarr")
+
+
+def lazy_if_zarr(stack: Any) -> Any:
+    """A Zarr array as a Dask array with its gaps and packing, so that indexing reads nothing."""
+    if not _is_zarr(stack):
+        return stack
+    decode = functools.partial(unpack, Request(Path("stack")), attributes=dict(stack.attrs))
+    return require("dask.array", "distributed").from_zarr(stack).map_blocks(decode, dtype=float)
 
 
 def _read_zarr(request: Request, array: Any, window: Window) -> Array:
@@ -116,17 +143,18 @@ def _open_labelled(request: Request, image: Any) -> Raster:
         image = image.chunk(_CHUNK)
     image, _, frame = unlabel(image, 1)
     raster = _open_array(request, image.data)
-    mapping = image.coords.get(image.encoding.get("grid_mapping") or "spatial_ref")
+    key = image.encoding.get("grid_mapping") or image.attrs.get("grid_mapping") or "spatial_ref"
+    mapping = image.coords[key].attrs if key in image.coords else {}
     header = replace(
         raster.header,
         name=str(image.name or ""),
         units=str(image.attrs.get("units", "")),
         axis_names=(str(image.dims[0]), str(image.dims[1])),
-        crs=None if mapping is None else mapping.attrs.get("crs_wkt"),
+        crs=mapping.get("crs_wkt") or mapping.get("spatial_ref"),
     )
     axes = [image[dim] for dim in image.dims if dim in image.coords]
     if len(axes) == 2 and all(axis.dtype.kind in "iuf" for axis in axes):
-        dy, dx = (even_step(axis.values.astype(float)) for axis in axes)
+        dy, dx = (named_step(axis.values.astype(float), str(axis.name)) for axis in axes)
         if dy is None or dx is None:
             request.warn("its coordinates are not evenly spaced, so distances are in pixels.")
         else:
@@ -137,20 +165,6 @@ def _open_labelled(request: Request, image: Any) -> Raster:
     return Raster(replace(header, path=Path(source) if source else None), raster.cut, frame=frame)
 
 
-def is_zarr_store(path: Path) -> bool:
-    return any((path / mark).is_file() for mark in ("zarr.json", ".zgroup", ".zarray"))
-
-
-def split_raster_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """As `split_source`, but a Zarr store is a folder."""
-    text = os.path.expanduser(os.fsdecode(source))
-    store, _, name = text.rpartition(":")
-    for folder, inside in ((text, None), (store, name)):
-        if folder and is_zarr_store(Path(folder)):
-            return Path(folder), inside
-    return split_source(source)
-
-
 def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
     path, name = split_raster_source(source)
     request = Request(path.resolve(), name, nodata)
@@ -159,20 +173,38 @@ def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
         raster = _open_tiff(request)
     elif kind in ("zarr", "netcdf"):
         raster = _open_variable(request, kind)
-    elif kind == "npy" and name is None:
-        with request.reading("a NumPy array"):
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-        header = Grid(_blank(request, array.shape, array.dtype))
-        raster = Raster(header, lambda window: functools.partial(_read_npy, request, window))
+    elif kind == "npy":
+        raster = _open_npy(request)
     else:  # The other formats can only be read whole.
-        grid = read(source, nodata=nodata)
-        raster = Raster(grid, grid.values.__getitem__)
+        stored = read(source, nodata=nodata)
+        grid = with_x_along_columns(stored)
+        raster = Raster(grid, grid.values.__getitem__, frame=Frame(transposed=grid is not stored))
     return replace(raster, header=replace(raster.header, path=path))
 
 
-def _read_npy(request: Request, window: Window) -> Array:
+def _select(request: Request, images: dict[str, Variable]) -> tuple[str, _Layer]:
+    """The array that the request names, however large, and the index of its layer."""
+    chosen = select(replace(request, bytes_per_pixel=0), images)
+    return chosen.key, tuple(
+        part if axis in chosen.image_axes else part.start or 0
+        for axis, part in enumerate(chosen.index)
+    )
+
+
+def _mapped(request: Request) -> Any:
     with request.reading("a NumPy array"):
-        return unpack(request, np.load(request.path, mmap_mode="r", allow_pickle=False)[window])
+        return np.load(request.path, mmap_mode="r", allow_pickle=False)
+
+
+def _open_npy(request: Request) -> Raster:
+    array = _mapped(request)
+    layer = _select(request, {"": Variable(array.shape, array.dtype, array.__getitem__)})[1]
+    header = Grid(_blank(request, array[layer].shape, array.dtype))
+    return Raster(header, lambda window: functools.partial(_read_npy, request, layer, window))
+
+
+def _read_npy(request: Request, layer: _Layer, window: Window) -> Array:
+    return unpack(request, _mapped(request)[layer][window])
 
 
 def _open_variable(request: Request, kind: str) -> Raster:
@@ -181,6 +213,10 @@ def _open_variable(request: Request, kind: str) -> Raster:
         with request.reading("Zarr"):
             node = zarr.open(str(request.path), mode="r")
         if isinstance(node, zarr.Array):
+            if request.name is not None:
+                raise request.error(
+                    f"it holds one array, without a name. Leave out ':{request.name}'."
+                )
             return _open_array(request, node)
     engine = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
     decoding = {"decode_coords": "all", "decode_times": False, "decode_timedelta": False}
@@ -199,19 +235,15 @@ def _open_variable(request: Request, kind: str) -> Raster:
     }
     if not images:
         raise request.error("it holds no images.")
-    chosen = select(replace(request, bytes_per_pixel=0), images)
-    layer = tuple(
-        part if axis in chosen.image_axes else part.start or 0
-        for axis, part in enumerate(chosen.index)
-    )
-    packed = stored[chosen.key][layer]
+    key, layer = _select(request, images)
+    packed = stored[key][layer]
     # xarray's own decoding passes over a valid range and NetCDF's default fill.
     attributes = dict(packed.attrs)
     if kind == "netcdf":
         attributes = netcdf.with_default_fill(attributes, packed.dtype)
     decode = functools.partial(unpack, request, attributes=attributes)
     values = packed.chunk(_CHUNK).data.map_blocks(decode, dtype=float)
-    image = dataset[chosen.key][layer].copy(data=values)
+    image = dataset[key][layer].copy(data=values)
     return _open_labelled(replace(request, nodata=None), image)
 
 

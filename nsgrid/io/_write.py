@@ -1,6 +1,7 @@
 """Write an image with the georeferencing of another."""
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +9,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._grid import as_spacing
 from .._optional import require
 from ._atomic import check_writable, replacing, write_text
 from ._esri import projection_file
 from ._formats import FORMATS, format_by_suffix
 from ._grid import Grid, placement, with_x_along_columns
+
+_CRS_CODE = re.compile(r"\w+:\w+|\+proj=.*")
 
 
 def write(
@@ -41,6 +45,8 @@ def write(
     """
     if like is not None and not isinstance(like, Grid):
         raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
+    if like is not None and placement(like) != like._placement:
+        like = _checked(like)
     path, array, gaps = Path(path), np.asarray(values), np.ma.getmask(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"values has type {array.dtype}, but must hold real numbers.")
@@ -67,6 +73,20 @@ def write(
         writer(scratch, grid)
         if key == "esri" and grid.crs and not _shares_projection_file(path, grid):
             write_text(projection_file(path), grid.crs)
+
+
+def _checked(like: Grid) -> Grid:
+    """A `Grid` that the caller has made or changed."""
+    if like.origin is not None and not (
+        np.shape(like.origin) == (2,) and np.isfinite(like.origin).all()
+    ):
+        raise ValueError(f"like.origin is {like.origin}, but must be a finite (y, x), or None.")
+    if like.crs is not None and (not isinstance(like.crs, str) or _CRS_CODE.fullmatch(like.crs)):
+        raise ValueError(
+            f"like.crs is {like.crs!r}, but must be WKT text. "
+            "Pass rasterio.CRS.from_user_input(crs).to_wkt()."
+        )
+    return replace(like, spacing=as_spacing(like.spacing))
 
 
 def check_output(path: Path, like: Grid, inputs: Iterable[Path]) -> str:

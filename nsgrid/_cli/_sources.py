@@ -1,0 +1,43 @@
+"""The sources that go with an image: its covariates, and its labels."""
+
+import argparse
+import copy
+from collections.abc import Callable
+from pathlib import Path
+
+from nsgrid.io import split_raster_source
+
+
+def label_source(options: argparse.Namespace) -> str | None:
+    """What --regions names, if that is a file."""
+    return None if options.regions in (None, "auto", "none") else options.regions
+
+
+def companions(options: argparse.Namespace) -> list[str]:
+    labels = label_source(options)
+    return [*options.covariate, *([] if labels is None else [labels])]
+
+
+def with_companions(
+    options: argparse.Namespace, change: Callable[[str], str]
+) -> argparse.Namespace:
+    """A copy in which each has gone through `change`."""
+    options = copy.copy(options)
+    options.covariate = list(map(change, options.covariate))
+    if label_source(options) is not None:
+        options.regions = change(options.regions)
+    return options
+
+
+def for_source(options: argparse.Namespace, source: str) -> argparse.Namespace:
+    """A copy in which :NAME is in the file of `source`."""
+    path = split(source)[0]
+    return with_companions(options, lambda each: f"{path}{each}" if each[:1] == ":" else each)
+
+
+def split(source: str) -> tuple[Path, str | None]:
+    """The file and the name. What is wrong with a source is said when it is read."""
+    try:
+        return split_raster_source(source)
+    except (ValueError, OSError):
+        return Path(source), None

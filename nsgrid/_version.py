@@ -1,0 +1,12 @@
+"""The version of the installed package."""
+
+import functools
+from importlib import metadata
+
+
+@functools.cache
+def version() -> str:
+    try:
+        return metadata.version("nsgrid")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
