@@ -151,6 +151,14 @@ def test_a_tiled_fill_of_logarithms_is_in_the_datas_units(run):
     assert_allclose(np.load("out.npy"), np.exp(mean + std**2 / 2), rtol=0.03)
 
 
+@pytest.mark.parametrize("mode", ["", "--tile 16 CLUSTER"])
+def test_log_normal_moments_that_overflow_are_refused(run, mode):
+    np.save("y.npy", np.exp(60 * STACK[0]))
+    status, _, err = run(f"fill y.npy --log -o out.npy --figure none {mode}")
+    assert (status, Path("out.npy").exists()) == (2, False)
+    assert "without --log" in err
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

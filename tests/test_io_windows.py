@@ -94,6 +94,12 @@ def test_truncated_classic_netcdf_is_refused(tmp_path):
         open_raster(path, "y")
 
 
+def test_a_netcdf_group_is_refused_with_a_remedy(tmp_path):
+    xarray.DataArray(IMAGE, name="v").to_netcdf(tmp_path / "a.nc", group="g")
+    with pytest.raises(ValueError, match="a file of its own"):
+        open_raster(f"{tmp_path}/a.nc:g/v", "y")
+
+
 def test_zero_stays_a_label():
     assert_array_equal(load(open_labels(COUNTS % 2, 0)), COUNTS[WINDOW] % 2)
 

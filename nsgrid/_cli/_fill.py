@@ -18,6 +18,7 @@ from nsgrid._cli._options import (
     add_run_arguments,
     progress,
 )
+from nsgrid._lognormal import lognormal_moments
 from nsgrid._plots import draw_filling
 from nsgrid.io import check_output, check_writable, std_path
 
@@ -83,8 +84,8 @@ def _in_data_units(inputs: Inputs, mean: Array, std: Array) -> tuple[Array, Arra
     """After --log, the mean and standard deviation of the log-normal prediction."""
     if not inputs.log:
         return mean, std
-    mean = np.exp(mean + std**2 / 2)
-    return inputs.with_data(mean), mean * np.sqrt(np.expm1(std**2))
+    mean, std = lognormal_moments(mean, std)
+    return inputs.with_data(mean), std
 
 
 def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from nsgrid._checks import Array, Mask
+from nsgrid._lognormal import lognormal_moments
 from nsgrid._posing import with_nearest_labels
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._objective import Plan
@@ -75,10 +76,11 @@ def fill_tile(filler: Filler, wanted: Window, tile: Tile) -> tuple[Array, list[W
             field, errors = _krige(part, filler, (tile.y - surface)[box], targets[box])
             np.copyto(mean[box], surface[box] + field, where=targets[box])
             np.copyto(variance[box], errors, where=targets[box])
-    if filler.log:  # The moments of the log-normal prediction.
-        mean = np.where(given, tile.stored, np.exp(mean + variance / 2))
-        variance = mean**2 * np.expm1(variance)
-    return np.array([mean[inner], np.sqrt(variance[inner])]), found
+    mean, std = mean[inner], np.sqrt(variance[inner])
+    if filler.log:
+        mean, std = lognormal_moments(mean, std)
+        mean = np.where(given[inner], tile.stored[inner], mean)
+    return np.array([mean, std]), found
 
 
 def _place(plan: Plan, tile: Tile) -> tuple[dict[str, Any], bool]:

@@ -1,7 +1,6 @@
 """A raster that is read a window at a time, wherever the window is needed."""
 
 import functools
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,26 +8,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Array, as_real
+from .._checks import Array
 from .._labelled import Frame, unlabel
 from .._optional import require
-from . import _netcdf as netcdf
-from . import _raster as tiff
 from ._alignment import View, has_swapped_axes, line_up
 from ._axes import named_step
-from ._formats import format_by_content
-from ._grid import Grid, with_x_along_columns
-from ._read import read
+from ._grid import Grid
 from ._request import Request
-from ._sources import split_raster_source
 from ._values import check_real, unpack
-from ._variables import Variable, select
 
 Window: TypeAlias = tuple[slice, slice]
-_Layer: TypeAlias = tuple[slice | int, ...]
 
 # For a variable in a file, whose stored chunks may be as large as all of it.
-_CHUNK = 1024
+CHUNK = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,22 +71,7 @@ def _check_same_coordinates(own: Frame, image: Frame, name: str) -> None:
             )
 
 
-def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
-    """From FILE or FILE:NAME, a DataArray, or a Dask, Zarr or NumPy array."""
-    request = Request(Path(name), nodata=nodata)
-    if isinstance(source, str | os.PathLike):
-        return _open_file(source, nodata)
-    if hasattr(source, "dims") and hasattr(source, "coords"):
-        return _open_labelled(request, source)
-    return _open_array(request, source if hasattr(source, "dtype") else as_real(source, name))
-
-
-def open_labels(source: Any, nodata: float | None) -> Raster:
-    """0 often marks an image's gaps, but here it is a label."""
-    return open_raster(source, "regions", nodata or None)
-
-
-def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
+def blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
     check_real(request, np.dtype(dtype))
     if len(shape) != 2 or not min(shape) > 0:
         raise request.error(
@@ -104,8 +81,8 @@ def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
     return np.broadcast_to(np.nan, shape)
 
 
-def _open_array(request: Request, array: Any) -> Raster:
-    header = Grid(_blank(request, array.shape, array.dtype))
+def open_array(request: Request, array: Any) -> Raster:
+    header = Grid(blank(request, array.shape, array.dtype))
     if _is_zarr(array):
         return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
     if require("dask", "distributed").is_dask_collection(array):
@@ -137,12 +114,12 @@ def _read_zarr(request: Request, array: Any, window: Window) -> Array:
     return unpack(request, array[window], dict(array.attrs))
 
 
-def _open_labelled(request: Request, image: Any) -> Raster:
+def open_labelled(request: Request, image: Any) -> Raster:
     source = image.encoding.get("source")
     if source and image.chunks is None:
-        image = image.chunk(_CHUNK)
+        image = image.chunk(CHUNK)
     image, _, frame = unlabel(image, 1)
-    raster = _open_array(request, image.data)
+    raster = open_array(request, image.data)
     key = image.encoding.get("grid_mapping") or image.attrs.get("grid_mapping") or "spatial_ref"
     mapping = image.coords[key].attrs if key in image.coords else {}
     header = replace(
@@ -163,107 +140,3 @@ def _open_labelled(request: Request, image: Any) -> Raster:
             header = replace(header, spacing=(dy, dx), origin=origin, axis_units=(y, x))
     # What xarray opened is an input like any other file, and must not be written over.
     return Raster(replace(header, path=Path(source) if source else None), raster.cut, frame=frame)
-
-
-def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
-    path, name = split_raster_source(source)
-    request = Request(path.resolve(), name, nodata)
-    kind = "zarr" if path.is_dir() else format_by_content(request)
-    if kind == "tiff":
-        raster = _open_tiff(request)
-    elif kind in ("zarr", "netcdf"):
-        raster = _open_variable(request, kind)
-    elif kind == "npy":
-        raster = _open_npy(request)
-    else:  # The other formats can only be read whole.
-        stored = read(source, nodata=nodata)
-        grid = with_x_along_columns(stored)
-        raster = Raster(grid, grid.values.__getitem__, frame=Frame(transposed=grid is not stored))
-    return replace(raster, header=replace(raster.header, path=path))
-
-
-def _select(request: Request, images: dict[str, Variable]) -> tuple[str, _Layer]:
-    """The array that the request names, however large, and the index of its layer."""
-    chosen = select(replace(request, bytes_per_pixel=0), images)
-    return chosen.key, tuple(
-        part if axis in chosen.image_axes else part.start or 0
-        for axis, part in enumerate(chosen.index)
-    )
-
-
-def _mapped(request: Request) -> Any:
-    with request.reading("a NumPy array"):
-        return np.load(request.path, mmap_mode="r", allow_pickle=False)
-
-
-def _open_npy(request: Request) -> Raster:
-    array = _mapped(request)
-    layer = _select(request, {"": Variable(array.shape, array.dtype, array.__getitem__)})[1]
-    header = Grid(_blank(request, array[layer].shape, array.dtype))
-    return Raster(header, lambda window: functools.partial(_read_npy, request, layer, window))
-
-
-def _read_npy(request: Request, layer: _Layer, window: Window) -> Array:
-    return unpack(request, _mapped(request)[layer][window])
-
-
-def _open_variable(request: Request, kind: str) -> Raster:
-    if kind == "zarr":
-        zarr = require("zarr", "distributed")
-        with request.reading("Zarr"):
-            node = zarr.open(str(request.path), mode="r")
-        if isinstance(node, zarr.Array):
-            if request.name is not None:
-                raise request.error(
-                    f"it holds one array, without a name. Leave out ':{request.name}'."
-                )
-            return _open_array(request, node)
-    engine = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
-    decoding = {"decode_coords": "all", "decode_times": False, "decode_timedelta": False}
-    xarray = require("xarray", "io")
-    with request.reading(kind):
-        if kind == "netcdf":
-            netcdf.check_complete(request.path)
-        dataset, stored = (
-            xarray.open_dataset(request.path, **engine, **decoding, mask_and_scale=unpacked)
-            for unpacked in (True, False)
-        )
-    images = {
-        str(key): Variable(each.shape, each.dtype, each.__getitem__, axes=each.dims)
-        for key, each in stored.data_vars.items()
-        if each.ndim > 1
-    }
-    if not images:
-        raise request.error("it holds no images.")
-    key, layer = _select(request, images)
-    packed = stored[key][layer]
-    # xarray's own decoding passes over a valid range and NetCDF's default fill.
-    attributes = dict(packed.attrs)
-    if kind == "netcdf":
-        attributes = netcdf.with_default_fill(attributes, packed.dtype)
-    decode = functools.partial(unpack, request, attributes=attributes)
-    values = packed.chunk(_CHUNK).data.map_blocks(decode, dtype=float)
-    image = dataset[key][layer].copy(data=values)
-    return _open_labelled(replace(request, nodata=None), image)
-
-
-def _open_tiff(request: Request) -> Raster:
-    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
-        if dataset.subdatasets:
-            raise request.error("it has several pages, but tiles are read from a file of one.")
-        band = tiff.choose_band(request, dataset, request.name, "")
-        header = Grid(
-            _blank(request, dataset.shape, dataset.dtypes[band - 1]),
-            name=dataset.descriptions[band - 1] or "",
-            units=dataset.units[band - 1] or "",
-        )
-        header = tiff.place(request, header, dataset)
-        levels = tiff.grey_levels(request, dataset, band)
-    return Raster(header, lambda part: functools.partial(_read_tiff, request, band, levels, part))
-
-
-def _read_tiff(request: Request, band: int, levels: Any, window: Window) -> Array:
-    bounds = tuple((part.start, part.stop) for part in window)
-    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
-        stored = dataset.read(band, window=bounds)
-        return tiff.unpack_band(request, dataset, band, stored, levels, bounds)
