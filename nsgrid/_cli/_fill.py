@@ -18,8 +18,9 @@ from nsgrid._cli._options import (
     add_run_arguments,
     progress,
 )
+from nsgrid._lognormal import lognormal_moments
 from nsgrid._plots import draw_filling
-from nsgrid.io import check_output, check_writable, std_path, write
+from nsgrid.io import check_output, check_writable, std_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,9 +41,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_figure_argument(parser)
 
 
-def run(options: argparse.Namespace) -> int:
+def check_has_work(options: argparse.Namespace) -> None:
     if options.output is None and not options.check:
-        raise ValueError("fill has nothing to do. Pass -o FILE, --check, or both.")
+        raise ValueError("fill has nothing to do. Pass -o, --check, or both.")
+
+
+def run(options: argparse.Namespace) -> int:
+    check_has_work(options)
     return print_report(fill_source(options.source, options.output, options), options.json)
 
 
@@ -66,7 +71,7 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
         converged = filled.converged
         _write_files(files, inputs, mean, std)
         count = np.count_nonzero(gaps & ~np.isnan(mean))
-        facts |= {"n_filled": count, "model": filled.description}
+        facts |= {"converged": bool(converged), "n_filled": count, "model": filled.description}
         lines += [f"Filled {count:,} of {gaps.size:,} pixels.", filled.description]
     if options.check:
         scores = nsgrid.cross_validate(inputs.y, **settings)
@@ -79,8 +84,8 @@ def _in_data_units(inputs: Inputs, mean: Array, std: Array) -> tuple[Array, Arra
     """After --log, the mean and standard deviation of the log-normal prediction."""
     if not inputs.log:
         return mean, std
-    mean = np.exp(mean + std**2 / 2)
-    return inputs.with_data(mean), mean * np.sqrt(np.expm1(std**2))
+    mean, std = lognormal_moments(mean, std)
+    return inputs.with_data(mean), std
 
 
 def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
@@ -95,9 +100,8 @@ def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict
 
 
 def _write_files(files: dict[str, Path], inputs: Inputs, mean: Array, std: Array) -> None:
-    grid = inputs.grid
-    write(files["std"], std, like=dataclasses.replace(grid, name=f"{grid.name}_std".lstrip("_")))
-    write(files["mean"], mean, like=grid)
+    inputs.write(files["std"], std, name=f"{inputs.grid.name}_std".lstrip("_"))
+    inputs.write(files["mean"], mean)
     if "figure" in files:
         with drawing(files["figure"]) as figure:
             draw_filling(figure, inputs.unlogged, mean, std)

@@ -4,27 +4,32 @@ import argparse
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsgrid._checks import Array
-from nsgrid.io import Grid, axis_of, coordinates, read_for, split_source
+from nsgrid._cli._sources import companions
+from nsgrid.io import Grid, line_up, read_for, split_source, with_x_along_columns, write
 
 # A lower bound for a fit, so that a file far too large is refused from its header.
-BYTES_PER_PIXEL = 500
-# How far apart, in pixels, two grids may be and still count as one.
-_ALIGNED = 0.3
+_BYTES_PER_PIXEL = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """`grid` is the image as it was read; `y` and `covariates` are what the model sees."""
+    """`y` and `covariates` are what the model sees."""
 
+    #: The image as it was read, and the same with x along the columns, as angles and --spacing
+    #: need it.
+    stored: Grid
     grid: Grid
     y: Array
     covariates: dict[str, Array]
     spacing: tuple[float, float]
     log: bool
+    #: Every file that is read.
     paths: list[Path]
 
     @property
@@ -45,32 +50,45 @@ class Inputs:
         """`values` in the gaps, and elsewhere the file's own, which exp(log(…)) would round."""
         return np.where(np.isnan(self.y), values, self.grid.values)
 
+    def aligned(self, source: str, other: Grid) -> Array:
+        """The values of `other` in the order of `grid`."""
+        view = line_up(other, self.grid, source, transposed=self.grid is not self.stored)
+        return view.load(other.values, source)
+
+    def write(self, path: Path, values: ArrayLike, **labels: Any) -> None:
+        """A result that overlays the file, with another `name` or `units` if they are given."""
+        stored = values if self.grid is self.stored else np.transpose(values)
+        write(path, stored, like=replace(self.stored, **labels))
+
 
 def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
-    grid = _read(source, options.nodata)
+    stored = _read(source, options.nodata)
+    grid = with_x_along_columns(stored)
     y = _transform(source, grid.values, options.log)
     if np.isnan(y).all():
         raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
-    covariates: dict[str, Array] = {}
-    paths = [split_source(each)[0] for each in (source, *options.covariate)]
+    paths = [split_source(each)[0] for each in (source, *companions(options))]
+    inputs = Inputs(stored, grid, y, {}, options.spacing or grid.spacing, options.log, paths)
     others = [_read(each, options.nodata) for each in options.covariate]
-    names = [name_of(covariate) for covariate in others]
-    for each, covariate, name in zip(options.covariate, others, names, strict=True):
-        if names.count(name) > 1:
-            name = each
-        while name in covariates or name == "intercept":
-            name += "'"
-        covariates[name] = _transform(each, _aligned(each, covariate, grid), options.log)
-    return Inputs(grid, y, covariates, options.spacing or grid.spacing, options.log, paths)
+    names = covariate_names(options.covariate, others)
+    covariates = {
+        name: _transform(each, inputs.aligned(each, other), options.log)
+        for name, each, other in zip(names, options.covariate, others, strict=True)
+    }
+    return replace(inputs, covariates=covariates)
 
 
 def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:
     """Labels from 0 up. In the image's gaps, where a label may be missing or negative, NaN."""
     nodata = options.nodata or None  # 0 often marks an image's gaps, but here it is a label
-    values, gaps = _aligned(source, _read(source, nodata), inputs.grid), np.isnan(inputs.y)
-    if count := np.count_nonzero(np.isnan(values) & ~gaps):
-        raise ValueError(f"{source}: {count} observed pixels have no region. Label every one.")
-    labelled = ~gaps | (values >= 0)
+    values = inputs.aligned(source, _read(source, nodata))
+    gaps = np.any([np.isnan(each) for each in (inputs.y, *inputs.covariates.values())], axis=0)
+    labelled = values >= 0
+    if count := np.count_nonzero(~labelled & ~gaps):
+        raise ValueError(
+            f"{source}: {count} observed pixels have no region, or a negative one. Label every "
+            "one with whole numbers from 0 up."
+        )
     found, numbers = np.unique(values[labelled], return_inverse=True)
     if len(fractions := found[found % 1 != 0]):
         raise ValueError(f"{source}: it holds {fractions[0]:g}, but labels must be whole numbers.")
@@ -91,7 +109,7 @@ def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Ar
 
 
 def _read(source: str, nodata: float | None) -> Grid:
-    grid = read_for(source, nodata, BYTES_PER_PIXEL)
+    grid = read_for(source, nodata, _BYTES_PER_PIXEL)
     if len(infinite := np.argwhere(np.isinf(grid.values))):
         raise ValueError(
             f"{source}: {len(infinite)} values are infinite, the first at row {infinite[0, 0]}, "
@@ -104,6 +122,18 @@ def name_of(grid: Grid) -> str:
     return " ".join((grid.name or (grid.path.stem if grid.path else "data")).split())
 
 
+def covariate_names(sources: list[str], grids: list[Grid]) -> list[str]:
+    """Each one's own name, or its source where two share a name."""
+    own, names = [name_of(grid) for grid in grids], ["intercept"]
+    for source, name in zip(sources, own, strict=True):
+        if own.count(name) > 1:
+            name = source
+        while name in names:
+            name += "'"
+        names.append(name)
+    return names[1:]
+
+
 def _transform(source: str, values: Array, log: bool) -> Array:
     if not log:
         return values
@@ -113,28 +143,3 @@ def _transform(source: str, values: Array, log: bool) -> Array:
     if count := np.count_nonzero(values <= 0):
         warnings.warn(f"{source}: --log turns {count} values <= 0 into gaps.", stacklevel=2)
     return np.log(values, out=np.full(values.shape, np.nan), where=positive)
-
-
-def _aligned(source: str, other: Grid, grid: Grid) -> Array:
-    """The values of `other` in the order of `grid`, which may run the other way along an axis."""
-    values, axes = other.values, (0, 1)
-    placed = other.origin is not None and grid.origin is not None
-    kinds, other_kinds = ([axis_of(name) for name in each.axis_names] for each in (grid, other))
-    if placed and set(kinds) == {0, 1} and other_kinds == kinds[::-1]:
-        values, axes = values.T, (1, 0)
-    if values.shape != grid.values.shape:
-        raise ValueError(
-            f"{source} has shape {values.shape}, but the image has {grid.values.shape}. "
-            "Resample it to the image's grid."
-        )
-    for axis, other_axis in enumerate(axes if placed else ()):
-        wanted, given = coordinates(grid, axis), coordinates(other, other_axis)
-        if grid.spacing[axis] * other.spacing[other_axis] < 0:
-            values, given = np.flip(values, axis), given[::-1]
-        if np.abs(given - wanted).max() > _ALIGNED * abs(grid.spacing[axis]):
-            raise ValueError(
-                f"{source} covers {grid.axis_names[axis]} from {given[0]:.10g} to "
-                f"{given[-1]:.10g}, but the image from {wanted[0]:.10g} to {wanted[-1]:.10g}. "
-                "Resample it to the image's grid."
-            )
-    return np.ascontiguousarray(values)

@@ -16,15 +16,21 @@ from .._checks import Array
 from .._optional import require
 from . import _netcdf as netcdf
 from . import _raster as tiff
-from ._atomic import check_writable, replacing
+from ._atomic import check_writable, replacing, writing
 from ._grid import Grid
+from ._sources import is_zarr_store
 from ._variables import storable_names
-from ._windows import Window, is_zarr_store
+from ._windows import Window
 from ._write import std_path
 
 Sink: TypeAlias = Callable[[Window, Array], None]
 
 _GDAL_CACHE_MB = 128
+
+
+def sink_suffix(source: Path) -> str:
+    """That of `source` if its format can be written in tiles, and else GeoTIFF's."""
+    return source.suffix if source.suffix.lower() in _WRITERS else ".tif"
 
 
 def check_sinks(path: Path, inputs: Sequence[Path]) -> tuple[Path, Path]:
@@ -54,19 +60,27 @@ def sinks(
     writer = _WRITERS[path.suffix.lower()][0]
     place = _replacing_store if writer is _zarr else replacing
     spread = replace(header, name=f"{header.name}_std" if header.name else "std")
-    with (
-        place(paths[0]) as mean_scratch,
-        place(paths[1]) as std_scratch,
-        writer(mean_scratch, header, side) as mean,
-        writer(std_scratch, spread, side) as std,
-    ):
-        yield paths, (mean, std)
+    try:
+        with (
+            place(paths[0]) as mean_scratch,
+            place(paths[1]) as std_scratch,
+            writer(mean_scratch, header, side) as mean,
+            writer(std_scratch, spread, side) as std,
+        ):
+            try:
+                yield paths, (writing(paths[0])(mean), writing(paths[1])(std))
+            except Exception as error:
+                raise _WorkError(error) from None
+    except _WorkError as failure:
+        raise failure.args[0] from failure.args[0].__cause__
+
+
+class _WorkError(Exception):
+    """Carries an error of the caller's past `replacing`, which would blame it on the output."""
 
 
 @contextlib.contextmanager
 def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
-    layout = header._layout if header._format == "tiff" else tiff.new_layout(header)
-    rows, columns = header.values.shape
     written: list[tuple[Any, int]] = []
 
     def sink(window: Window, values: Array) -> None:
@@ -78,26 +92,7 @@ def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
     block = next((n for n in (256, 128, 64, 32, 16) if side % n == 0), None)
     blocks = {"blockxsize": block, "blockysize": block, "compress": "deflate"} if block else {}
     with require("rasterio", "io").Env(GDAL_CACHEMAX=_GDAL_CACHE_MB):
-        with tiff.opened(
-            path,
-            "w",
-            driver="GTiff",
-            height=rows,
-            width=columns,
-            count=1,
-            dtype="float64",
-            nodata=np.nan,
-            tiled=True,
-            zlevel=1,
-            bigtiff="if_safer",
-            **blocks,
-            **layout.options,
-        ) as dataset:
-            dataset.update_tags(**layout.tags)
-            if header.name:
-                dataset.set_band_description(1, header.name)
-            if header.units:
-                dataset.set_band_unit(1, header.units)
+        with tiff.created(path, header, tiled=True, zlevel=1, **blocks) as dataset:
             yield sink
         # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
         with tiff.opened(path, driver="GTiff") as closed:

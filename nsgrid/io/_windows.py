@@ -1,43 +1,26 @@
 """A raster that is read a window at a time, wherever the window is needed."""
 
 import functools
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Array, as_real
+from .._checks import Array
 from .._labelled import Frame, unlabel
 from .._optional import require
-from . import _raster as tiff
-from ._axes import even_step
-from ._formats import format_by_content
-from ._grid import Grid, coordinates
-from ._read import read, split_source
+from ._alignment import View, has_swapped_axes, line_up
+from ._axes import named_step
+from ._grid import Grid
 from ._request import Request
 from ._values import check_real, unpack
 
 Window: TypeAlias = tuple[slice, slice]
 
-# How far apart, in pixels, two grids may be and still count as one.
-_ALIGNED = 0.3
 # For a variable in a file, whose stored chunks may be as large as all of it.
-_CHUNK = 1024
-
-
-class View(NamedTuple):
-    """How a stored array becomes [row, column] of the image: transposed, then flipped."""
-
-    transposed: bool = False
-    flips: tuple[bool, bool] = (False, False)
-
-    def load(self, piece: Any, name: str) -> Array:
-        values = as_real(piece() if callable(piece) else piece, name)
-        axes = tuple(axis for axis in (0, 1) if self.flips[axis])
-        return np.ascontiguousarray(np.flip(values.T if self.transposed else values, axes))
+CHUNK = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,41 +50,28 @@ class Raster:
     def aligned(self, image: "Raster", name: str) -> "Raster":
         """This raster with its pixels in the order of the image's, which it must cover."""
         own, wanted = self.header, image.header
-        transposed = own.axis_names == wanted.axis_names[::-1] or (
-            image.frame.transposed and not self.frame.dims and own.origin is None
-        )
-        axes = (1, 0) if transposed else (0, 1)
-        if (shape := tuple(self.shape[axis] for axis in axes)) != image.shape:
-            raise ValueError(
-                f"{name} has shape {shape}, but must match the grid, {image.shape}. "
-                "Pass one value per pixel, indexed as [row, column]."
-            )
-        flips = [False, False]
-        for axis, own_axis in enumerate(axes if own.origin and wanted.origin else ()):
-            flips[axis] = own.spacing[own_axis] * wanted.spacing[axis] < 0
-            given = coordinates(own, own_axis)[:: -1 if flips[axis] else 1]
-            needed = coordinates(wanted, axis)
-            if np.abs(given - needed).max() > _ALIGNED * abs(wanted.spacing[axis]):
-                raise ValueError(
-                    f"{name} covers {wanted.axis_names[axis]} from {given[0]:.10g} to "
-                    f"{given[-1]:.10g}, but the image from {needed[0]:.10g} to {needed[-1]:.10g}. "
-                    "Resample it to the image's grid."
-                )
-        view = View(transposed, (flips[0], flips[1]))
+        if self.frame.dims and image.frame.dims:
+            transposed = has_swapped_axes(own, wanted)
+            if own.origin is None or wanted.origin is None:
+                _check_same_coordinates(self.frame, image.frame, name)
+        else:  # By position, in the order in which they were given.
+            transposed = self.frame.transposed != image.frame.transposed
+        view = line_up(own, wanted, name, transposed)
         return Raster(replace(wanted, path=own.path), self.cut, view)
 
 
-def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
-    """From FILE or FILE:NAME, a DataArray, or a Dask, Zarr or NumPy array."""
-    request = Request(Path(name), nodata=nodata)
-    if isinstance(source, str | os.PathLike):
-        return _open_file(source, nodata)
-    if hasattr(source, "dims") and hasattr(source, "coords"):
-        return _open_labelled(request, source)
-    return _open_array(request, source if hasattr(source, "dtype") else as_real(source, name))
+def _check_same_coordinates(own: Frame, image: Frame, name: str) -> None:
+    """Without a regular grid to line them up on, pixels can only go by position."""
+    for dim in image.dims:
+        given, needed = own.coords.get(dim), image.coords.get(dim)
+        if given and needed and not np.array_equal(given.values, needed.values):
+            raise ValueError(
+                f"{name} has other values of {dim!r} than the image, but must have the same where "
+                "the grid is not regular. Reindex it, as .reindex_like(y) does."
+            )
 
 
-def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
+def blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
     check_real(request, np.dtype(dtype))
     if len(shape) != 2 or not min(shape) > 0:
         raise request.error(
@@ -111,14 +81,14 @@ def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
     return np.broadcast_to(np.nan, shape)
 
 
-def _open_array(request: Request, array: Any) -> Raster:
-    header = Grid(_blank(request, array.shape, array.dtype))
+def open_array(request: Request, array: Any) -> Raster:
+    header = Grid(blank(request, array.shape, array.dtype))
+    if _is_zarr(array):
+        return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
     if require("dask", "distributed").is_dask_collection(array):
         if request.nodata is not None:
             array = array.map_blocks(functools.partial(_unpack, request), dtype=float)
         return Raster(header, array.__getitem__)
-    if type(array).__module__.startswith("zarr"):
-        return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
     return Raster(header, lambda window: _unpack(request, array[window]))
 
 
@@ -128,27 +98,40 @@ def _unpack(request: Request, stored: Any) -> Array:
     return values
 
 
+def _is_zarr(array: Any) -> bool:
+    return type(array).__module__.startswith("zarr")
+
+
+def lazy_if_zarr(stack: Any) -> Any:
+    """A Zarr array as a Dask array with its gaps and packing, so that indexing reads nothing."""
+    if not _is_zarr(stack):
+        return stack
+    decode = functools.partial(unpack, Request(Path("stack")), attributes=dict(stack.attrs))
+    return require("dask.array", "distributed").from_zarr(stack).map_blocks(decode, dtype=float)
+
+
 def _read_zarr(request: Request, array: Any, window: Window) -> Array:
     return unpack(request, array[window], dict(array.attrs))
 
 
-def _open_labelled(request: Request, image: Any) -> Raster:
+def open_labelled(request: Request, image: Any) -> Raster:
     source = image.encoding.get("source")
     if source and image.chunks is None:
-        image = image.chunk(_CHUNK)
+        image = image.chunk(CHUNK)
     image, _, frame = unlabel(image, 1)
-    raster = _open_array(request, image.data)
-    mapping = image.coords.get(image.encoding.get("grid_mapping") or "spatial_ref")
+    raster = open_array(request, image.data)
+    key = image.encoding.get("grid_mapping") or image.attrs.get("grid_mapping") or "spatial_ref"
+    mapping = image.coords[key].attrs if key in image.coords else {}
     header = replace(
         raster.header,
         name=str(image.name or ""),
         units=str(image.attrs.get("units", "")),
         axis_names=(str(image.dims[0]), str(image.dims[1])),
-        crs=None if mapping is None else mapping.attrs.get("crs_wkt"),
+        crs=mapping.get("crs_wkt") or mapping.get("spatial_ref"),
     )
     axes = [image[dim] for dim in image.dims if dim in image.coords]
     if len(axes) == 2 and all(axis.dtype.kind in "iuf" for axis in axes):
-        dy, dx = (even_step(axis.values.astype(float)) for axis in axes)
+        dy, dx = (named_step(axis.values.astype(float), str(axis.name)) for axis in axes)
         if dy is None or dx is None:
             request.warn("its coordinates are not evenly spaced, so distances are in pixels.")
         else:
@@ -157,98 +140,3 @@ def _open_labelled(request: Request, image: Any) -> Raster:
             header = replace(header, spacing=(dy, dx), origin=origin, axis_units=(y, x))
     # What xarray opened is an input like any other file, and must not be written over.
     return Raster(replace(header, path=Path(source) if source else None), raster.cut, frame=frame)
-
-
-def is_zarr_store(path: Path) -> bool:
-    return any((path / mark).is_file() for mark in ("zarr.json", ".zgroup", ".zarray"))
-
-
-def split_raster_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """As `split_source`, but a Zarr store is a folder."""
-    text = os.path.expanduser(os.fsdecode(source))
-    store, _, name = text.rpartition(":")
-    for folder, inside in ((text, None), (store, name)):
-        if folder and is_zarr_store(Path(folder)):
-            return Path(folder), inside
-    return split_source(source)
-
-
-def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
-    path, name = split_raster_source(source)
-    request = Request(path.resolve(), name, nodata)
-    kind = "zarr" if path.is_dir() else format_by_content(request)
-    if kind == "tiff":
-        raster = _open_tiff(request)
-    elif kind in ("zarr", "netcdf"):
-        raster = _open_variable(request, kind)
-    elif kind == "npy" and name is None:
-        with request.reading("a NumPy array"):
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-        header = Grid(_blank(request, array.shape, array.dtype))
-        raster = Raster(header, lambda window: functools.partial(_read_npy, request, window))
-    else:  # The other formats can only be read whole.
-        grid = read(source, nodata=nodata)
-        raster = Raster(grid, grid.values.__getitem__)
-    return replace(raster, header=replace(raster.header, path=path))
-
-
-def _read_npy(request: Request, window: Window) -> Array:
-    with request.reading("a NumPy array"):
-        return unpack(request, np.load(request.path, mmap_mode="r", allow_pickle=False)[window])
-
-
-def _open_variable(request: Request, kind: str) -> Raster:
-    if kind == "zarr":
-        zarr = require("zarr", "distributed")
-        with request.reading("Zarr"):
-            node = zarr.open(str(request.path), mode="r")
-        if isinstance(node, zarr.Array):
-            return _open_array(request, node)
-    engine = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
-    decoding = {"decode_coords": "all", "decode_times": False, "decode_timedelta": False}
-    xarray = require("xarray", "io")
-    with request.reading(kind):
-        dataset, stored = (
-            xarray.open_dataset(request.path, **engine, **decoding, mask_and_scale=unpacked)
-            for unpacked in (True, False)
-        )
-    images = [str(key) for key, each in dataset.data_vars.items() if each.ndim > 1]
-    if not images:
-        raise request.error("it holds no images.")
-    name, _, layer = (request.name or "").partition(":")
-    key = images[request.choose(name or None, images, "image")]
-    # xarray's own decoding passes over a valid range, which `nsgrid.io.read` applies.
-    decode = functools.partial(unpack, request, attributes=dict(stored[key].attrs))
-    dims = stored[key].dims
-    blocks = stored[key].chunk(dict.fromkeys(dims, 1) | dict.fromkeys(dims[-2:], _CHUNK))
-    image = dataset[key].copy(data=blocks.data.map_blocks(decode, dtype=float))
-    if layer:
-        if not (image.ndim == 3 and layer.isdecimal() and 1 <= int(layer) <= len(image)):
-            raise request.error(f"{name} has shape {image.shape}, and no layer {layer}.")
-        image = image[int(layer) - 1]
-    return _open_labelled(replace(request, nodata=None), image)
-
-
-def _open_tiff(request: Request) -> Raster:
-    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
-        if dataset.subdatasets:
-            raise request.error("it has several pages, but tiles are read from a file of one.")
-        band = tiff.choose_band(request, dataset, request.name, "")
-        header = Grid(
-            _blank(request, dataset.shape, dataset.dtypes[band - 1]),
-            name=dataset.descriptions[band - 1] or "",
-            units=dataset.units[band - 1] or "",
-            _format="tiff",
-        )
-        header = tiff.place(request, header, dataset)
-    return Raster(header, lambda window: functools.partial(_read_tiff, request, band, window))
-
-
-def _read_tiff(request: Request, band: int, window: Window) -> Array:
-    bounds = tuple((part.start, part.stop) for part in window)
-    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
-        scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
-        packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
-        values = unpack(request, dataset.read(band, window=bounds), packing)
-        values[dataset.read_masks(band, window=bounds) == 0] = np.nan
-    return values
