@@ -3,6 +3,7 @@ import dataclasses
 import dense
 import numpy as np
 import pytest
+import scipy.stats
 
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
 from nsgrid._grid import Grid, embedded_length
@@ -64,6 +65,23 @@ def test_very_smooth_matern_is_gaussian():
     np.testing.assert_allclose(K[0], np.exp(-((np.arange(30) / 0.2) ** 2) / 1600), atol=2e-3)
 
 
+@pytest.mark.parametrize("nu", [20, 100, 400, 700, 2000, 10**5])
+def test_smooth_matern_is_a_gamma_mixture_of_gaussians(nu):
+    length, mixing = 2 / np.sqrt(nu), scipy.stats.gamma(nu)
+    scales = np.linspace(mixing.ppf(1e-17), mixing.isf(1e-17), 2001)
+    gaussians = np.exp(-((np.arange(40)[:, None] / length) ** 2) / (4 * scales))
+    expected = np.average(gaussians, axis=1, weights=mixing.pdf(scales))
+    K = Covariance((1, 40), shared=Matern(1, length, nu)).to_dense()
+    np.testing.assert_allclose(K[0], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("nu", [0.2, 1, 1.2, 5])
+def test_matern_far_shorter_than_a_pixel_is_white_noise(nu):
+    kernel, shape = Matern(1, 1e-10, nu), (2, 3)
+    np.testing.assert_allclose(Covariance(shape, shared=kernel).to_dense(), np.eye(6), atol=1e-15)
+    assert not kernel._lags(Grid.of(shape), shape, [["range"]]).window((1, 1))[1].any()
+
+
 def test_paper_parameters_round_trip():
     kernel = QuasiMatern.from_paper(sigma2=4, alpha=0.25, nu=1.5, tau=0.25)
     assert kernel == QuasiMatern(3, 2, 1.5, 1)
@@ -96,6 +114,7 @@ def on_grid(function):
         (lambda: QuasiMatern.from_paper(1, 1, 1, 2), ValueError, "tau is 2"),
         (lambda: QuasiMatern().to_paper(), ValueError, "no equivalent"),
         (lambda: Stationary(3), TypeError, "callable"),
+        (lambda: Stationary(lambda distance: 1), TypeError, "function of distance"),
         (lambda: on_grid(lambda dy, dx: np.exp(-np.abs(dx - 1))), ValueError, "symmetric"),
         (lambda: on_grid(lambda dy, dx: np.hypot(dy, dx)), ValueError, "not a variogram"),
         (lambda: on_grid(lambda dy, dx: dy * np.nan), ValueError, "must be finite"),

@@ -18,6 +18,13 @@ from nsgrid.kernels._lags import FunctionLags, Lags, Steps
 _ORDER_STEP = 1e-4
 # At these smoothnesses the correlation is a polynomial times exp(-d).
 _POLYNOMIALS = {0.5: (1,), 1.5: (1, 1), 2.5: (1 / 3, 1, 1), 3.5: (1 / 15, 0.4, 1, 1)}
+# Debye's polynomials u_k(t) / t^k in powers of t², for k = 0 … 3.
+_DEBYE = (
+    np.array([1]),
+    np.array([-5, 3]) / 24,
+    np.array([385, -462, 81]) / 1152,
+    np.array([-425425, 765765, -369603, 30375]) / 414720,
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class Matern(Parametric):
 
 
 def _scaled_bessel(d: Array, nu: float, order: float) -> Array:
-    """2^(1−ν)/Γ(ν) · d^order · K_order(d), which is not finite where K overflows."""
+    """2^(1−ν)/Γ(ν) · d^order · K_order(d), which is not finite where SciPy cannot give K."""
     with np.errstate(all="ignore"):
         log_factor = (1 - nu) * math.log(2) - special.gammaln(nu) + order * np.log(d) - d
         return np.exp(log_factor + np.log(special.kve(order, d)))
@@ -83,7 +90,7 @@ def _correlation(d: Array, nu: float) -> Array:
     if nu in _POLYNOMIALS:
         return np.polyval(_POLYNOMIALS[nu], d) * np.exp(-d)
     values = _scaled_bessel(d, nu, nu)
-    return np.where(np.isfinite(values), values, _near_origin(d, nu))
+    return np.where(np.isfinite(values), values, _debye(d, max(nu, 1)))
 
 
 def _slope(d: Array, nu: float) -> Array:
@@ -92,14 +99,20 @@ def _slope(d: Array, nu: float) -> Array:
         return np.exp(-d) / np.where(d > 0, d, 1)
     if nu - 1 in _POLYNOMIALS:
         return _correlation(d, nu - 1) / (2 * nu - 2)
-    values = _scaled_bessel(d, nu, nu - 1)
-    return np.where(np.isfinite(values), values, _near_origin(d, nu - 1) / (2 * max(nu - 1, 1)))
+    values, lower = _scaled_bessel(d, nu, nu - 1), max(nu - 1, 1)
+    return np.where(np.isfinite(values), values, _debye(d, lower) / (2 * lower))
 
 
-def _near_origin(d: Array, nu: float) -> Array:
-    """The power series, for where K overflows: at d = 0, or at d far below a large ν."""
-    total = term = np.ones_like(d)
-    for k in range(1, min(int(nu) - 1, 40)):
-        term = term * -(np.minimum(d, nu) ** 2) / (4 * k * (nu - k))
-        total = total + term
-    return total
+def _debye(d: Array, nu: float) -> Array:
+    """The correlation by Debye's expansion, which is exact to rounding where SciPy's K fails.
+
+    That is at d = 0, at d far below a large ν, and at d above 10⁹.
+    """
+
+    def series(t: Any) -> Any:
+        return sum((-t / nu) ** k * np.polyval(u, t * t) for k, u in enumerate(_DEBYE))
+
+    root = np.hypot(1, d / nu)
+    excess = (d / nu) ** 2 / (1 + root)
+    decay = np.exp(nu * (np.log1p(excess / 2) - excess))
+    return decay / np.sqrt(root) * series(1 / root) / series(1.0)

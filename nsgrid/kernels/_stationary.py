@@ -1,6 +1,7 @@
 """A kernel given by the user's own function of the lags."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -37,8 +38,11 @@ class Stationary(Term):
     nugget: float = 0.0
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise TypeError(f"function is {self.function!r}, but must be callable as f(dy, dx).")
+        if not _takes_two_lags(self.function):
+            raise TypeError(
+                f"function is {self.function!r}, but must be callable as f(dy, dx). For a function "
+                "of distance, pass lambda dy, dx: f(np.hypot(dy, dx))."
+            )
         object.__setattr__(self, "nugget", as_number(self.nugget, "nugget", above=0, or_equal=True))
 
     def _times(self, factor: float) -> Self:
@@ -77,6 +81,16 @@ class Stationary(Term):
                 f"{largest:g}, but a covariance is largest at lag 0. Pass a covariance, not a "
                 "variogram."
             )
+
+
+def _takes_two_lags(function: LagFunction) -> bool:
+    try:
+        inspect.signature(function).bind(0, 0)
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function may not tell.
+        pass
+    return True
 
 
 def _scaled(function: LagFunction, factor: float, dy: Array, dx: Array) -> Array:
