@@ -4,7 +4,8 @@ from nsgrid import distributed, interop, io
 from nsgrid._fill import fill
 from nsgrid._fill_check import cross_validate
 from nsgrid._fit import fit
-from nsgrid._result import Fit, likelihood_ratio
+from nsgrid._likelihood_ratio import likelihood_ratio
+from nsgrid._result import Fit
 from nsgrid._saving import load
 from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg

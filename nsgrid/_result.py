@@ -1,4 +1,4 @@
-"""`Fit`, and the tests that compare parameters and fits."""
+"""`Fit`: what a user can ask of a fitted model."""
 
 import math
 import os
@@ -13,7 +13,7 @@ from nsgrid._cached import cached_property
 from nsgrid._checks import Array, Labels, Seed, as_count
 from nsgrid._labelled import Frame
 from nsgrid._progress import Progress, reporting
-from nsgrid._summary import Summary, summarise
+from nsgrid._summary import Summary, count_estimated, summarise
 from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System
@@ -113,13 +113,13 @@ class Fit:
     @property
     def log_likelihood_error(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`; that of `bic` is twice this."""
-        return math.sqrt(_variance_of_mean(self._estimate.log_likelihoods))
+        return math.sqrt(variance_of_mean(self._estimate.log_likelihoods))
 
     @property
     def bic(self) -> float:
-        """−2 log L + log(pixels) × the number of `parameters`. The regions count as given."""
-        penalty = len(self._estimate.parameters) * math.log(self._problem.layout.n_observed)
-        return penalty - 2 * self.log_likelihood
+        """−2 log L + log(pixels) × the number of estimates. The regions count as given."""
+        count = count_estimated(self._problem, self._estimate)
+        return count * math.log(self._problem.layout.n_observed) - 2 * self.log_likelihood
 
     def summary(self) -> Summary:
         """The estimates as a table, to print or to show in a notebook."""
@@ -224,55 +224,5 @@ class Fit:
         return ChiSquareTest(statistic, 1, float(special.chdtrc(1, statistic)))
 
 
-def _variance_of_mean(values: Array) -> float:
+def variance_of_mean(values: Array) -> float:
     return float(values.var(ddof=1)) / len(values)
-
-
-def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquareTest:
-    """Test a model against a larger one that contains it, both fitted to the same pixels.
-
-    Use the same `rng` for both fits: most of their Monte Carlo error then cancels. The χ²
-    distribution does not apply to regions that were found from the same data, and is conservative
-    where the smaller model puts a variance at 0.
-
-    Returns
-    -------
-    A result with `statistic`, `df`, `p_value`, and `error`, the statistic's Monte Carlo error.
-    """
-    for name, value in (("smaller", smaller), ("larger", larger)):
-        if not isinstance(value, Fit):
-            raise TypeError(f"{name} is a {type(value).__name__}, but must be a Fit.")
-    used = [f._problem.y[f._problem.layout.observed] for f in (smaller, larger)]
-    if not np.array_equal(used[0], used[1]):
-        raise ValueError(
-            "The fits are of different data, but likelihoods compare only on the same pixels. "
-            "Give both the same y, with gaps wherever either's covariates have them."
-        )
-    sizes = len(smaller.parameters), len(larger.parameters)
-    if sizes[1] <= sizes[0]:
-        raise ValueError(
-            f"smaller has {sizes[0]} parameters and larger has {sizes[1]}, but larger must have "
-            "more. Swap them, or compare models that are not nested by their bic."
-        )
-
-    a, b = smaller._estimate.log_likelihoods, larger._estimate.log_likelihoods
-    statistic, variance = b.mean() - a.mean(), _variance_of_mean(a) + _variance_of_mean(b)
-    if smaller._estimate.seed == larger._estimate.seed:
-        common = min(len(a), len(b))
-        paired = b[:common] - a[:common]
-        if _variance_of_mean(paired) < variance:
-            statistic, variance = paired.mean(), _variance_of_mean(paired)
-    statistic, error, df = 2 * float(statistic), 2 * math.sqrt(variance), sizes[1] - sizes[0]
-    if not (smaller.converged and larger.converged):
-        warnings.warn(
-            "A fit did not converge, so the test is unsound.", RuntimeWarning, stacklevel=2
-        )
-    elif statistic < -3 * error - 1:
-        warnings.warn(
-            f"The larger model fits worse, by {-statistic / 2:.1f} in log-likelihood. Either the "
-            "models are not nested, or it is at a local maximum: refit it with start=smaller.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    statistic = max(statistic, 0.0)
-    return ChiSquareTest(statistic, df, float(special.chdtrc(df, statistic)), error)

@@ -79,6 +79,11 @@ class _Page:
         return "\n".join(parts)
 
 
+def count_estimated(problem: Problem, estimate: Estimate) -> int:
+    """The parameters, less the slopes set to 0 as their covariate adds nothing in their region."""
+    return len(estimate.parameters) - int(problem.regression.aliased.sum())
+
+
 def _estimate_cells(p: Parameter) -> Row:
     # A large value with a small error needs more digits, or its interval would look empty.
     digits = int(np.clip(np.log10(abs(p.value) / p.std_error + 1) + 2, 4, 12)) if p.std_error else 4
@@ -132,7 +137,7 @@ def summarise(
         ("Regions" if layout.weights is None else "Weights", str(max(layout.n_local, 1))),
         ("BIC", f"{bic:.1f}"),
         ("Spacing (dy, dx)", "{:.4g}, {:.4g}".format(*layout.grid.spacing)),
-        ("Parameters", str(len(estimate.parameters))),
+        ("Parameters", str(count_estimated(problem, estimate))),
         ("Kernels", ", ".join(sorted(families))),
         ("Converged", "yes" if estimate.converged else "NO"),
     ]
@@ -148,7 +153,7 @@ def summarise(
     if layout.n_local > 1 and layout.weights is None:
         sizes = layout.region_sizes()
         notes.append(f"Observed pixels by region: {'; '.join(f'{n:,}' for n in sizes)}.")
-    notes.append("Intervals include the probes' noise, and take the regions as given.")
+        notes.append("Intervals include the probes' noise, and take the regions as given.")
     page = _Page(facts, [table for table in tables if table[1]], notes)
     summary = Summary(page.text())
     summary._html = page.html()

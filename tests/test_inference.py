@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import dense
 import numpy as np
@@ -123,6 +124,32 @@ def test_misuse_of_the_tests(y, fit):
     worse = fit_halves(y, local=QuasiMatern(range=0.05, smoothness=0.1, nugget=0))
     with pytest.warns(RuntimeWarning, match="not nested"):
         assert likelihood_ratio(fit_halves(y, local=fit.local), worse).p_value == 1
+
+
+def test_a_slope_that_cannot_be_estimated_is_not_counted(y, fit, tmp_path):
+    smaller = fit_halves(y, covariates=None, local=fit.local)
+    fit_halves(y, covariates=COVARIATE * HALVES, local=fit.local).save(tmp_path / "larger")
+    larger = nsgrid.load(tmp_path / "larger")
+    assert len(larger.parameters) == 4
+    assert likelihood_ratio(smaller, larger).df == 1
+    assert larger.bic + 2 * larger.log_likelihood == pytest.approx(3 * np.log(y.size))
+    assert re.search(r"Parameters: +3\n", larger.summary())
+
+
+@pytest.mark.filterwarnings("error")
+def test_means_must_be_nested(y, fit):
+    other = np.random.default_rng(1).standard_normal(SHAPE)
+    for options in (
+        {"covariates": other},
+        {"regions": np.indices(SHAPE)[0] // 15},
+    ):
+        with pytest.warns(RuntimeWarning, match="mean of larger lacks"):
+            likelihood_ratio(fit_halves(y, local=fit.local, **options), fit)
+    for options in (
+        {"covariates": {"renamed": 5 - 1e6 * COVARIATE}, "mean": "global"},
+        {"covariates": None, "mean": "zero"},
+    ):
+        assert likelihood_ratio(fit_halves(y, local=fit.local, **options), fit).df > 0
 
 
 def test_summary_lists_every_estimate_and_escapes_names(fit):
