@@ -101,7 +101,8 @@ def fill(
     grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     gaps = np.isnan(mean)
     std = np.where(gaps, np.nan, 0)
-    description, converged = "There was no gap to fill.", True
+    description = "Every gap lacks a covariate." if gaps.any() else "There was no gap to fill."
+    converged = True
     with reporting(progress) as report:
         targets = gaps & ~report_lost(sum(grids.values(), np.zeros(grid.shape)), ~gaps, 3)
         if targets.any():

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Seed, as_count, as_real, check_shape
+from nsgrid._checks import Array, Mask, Seed, as_count, as_real, check_shape
 from nsgrid._fill import fill
 from nsgrid._images import as_covariates, as_image
-from nsgrid._labelled import unlabel
+from nsgrid._labelled import Frame, unlabel
 from nsgrid._progress import Progress, part_of, reporting
 from nsgrid.prediction import Scores, hold_outs
 
@@ -27,15 +27,16 @@ def cross_validate(
     """Hide parts of the observed pixels that are shaped like the gaps, fill them, and score that.
 
     The hidden parts are the image's own gaps, flipped and moved, or simulated clouds if it has next
-    to none. Each fold starts afresh, and never sees the values that it is scored on.
+    to none. Each fold starts afresh, and never sees the values that it is scored on. Where most
+    of the image is gaps, the hidden parts are wider than those, and the errors larger.
 
     Parameters
     ----------
-    y : (rows, columns) array
+    y : (rows, columns) array or DataArray
         NaN or a mask marks a gap.
     method : function
-        `method(image, **options)` gives grids (mean, std), as `fill` does. It is given a NumPy
-        array, with NaN in the gaps and in the hidden parts.
+        `method(image, **options)` gives grids (mean, std), as `fill` does. The image has NaN in
+        the gaps and in the hidden parts. It is a DataArray if `y` is one, else a NumPy array.
     folds : int
         How many times to hide and fill. The errors are pooled.
     rng : int or numpy.random.Generator
@@ -49,16 +50,13 @@ def cross_validate(
     A result with `mae`, `rmse`, `crps`, `interval_score`, `coverage` (of the 95% intervals) and
     `n_pixels`. Print it for a line with all of them.
     """
-    y, spacing, frame = unlabel(y, options.get("spacing"))
+    y, _, frame = unlabel(y, 1)  # The spacing is the method's to read.
     image, folds = as_image(y), as_count(folds, "folds")
-    if frame.dims and method is fill:
-        options["spacing"] = spacing
-    if "covariates" in options:
-        options["covariates"] = frame.align(options["covariates"], "covariates", image.shape)
     if not callable(method):
         raise TypeError(f"method is {method!r}, but must be a function that gives (mean, std).")
     usable = ~np.isnan(image)
-    for grid in as_covariates(options.get("covariates"), image.shape).values():
+    covariates = frame.align(options.get("covariates"), "covariates", image.shape)
+    for grid in as_covariates(covariates, image.shape).values():
         usable &= ~np.isnan(grid)
     if (count := np.count_nonzero(usable)) < 2:
         raise ValueError(f"y has {count} usable pixels, but needs one to hide and one to keep.")
@@ -70,24 +68,31 @@ def cross_validate(
             share = part_of(report, fold / folds, (fold + 1) / folds)
             share(f"Fold {fold + 1} of {folds}", 0)
             extra = {"progress": share} if method is fill else {}
-            mean, std = _grids(method(np.where(hidden, np.nan, image), **options, **extra), hidden)
+            try:
+                result = method(frame.label(np.where(hidden, np.nan, image)), **options, **extra)
+            except ValueError as error:
+                error.add_note(
+                    f"In fold {fold + 1}, with {hidden.sum():,} of the {count:,} pixels hidden."
+                )
+                raise
+            mean, std = _at_hidden(result, hidden, frame)
             errors.append(mean - image[hidden])
             stds.append(std)
         report("Done", 1)
     return Scores.of(np.concatenate(errors), np.concatenate(stds))
 
 
-def _grids(result: Any, hidden: np.ndarray) -> list[np.ndarray]:
+def _at_hidden(result: Any, hidden: Mask, frame: Frame) -> list[Array]:
     """The mean and the std at the hidden pixels."""
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError(
             f"method gave a {type(result).__name__}, but must give the pair (mean, std). "
-            "If it has no std, give zeros for that."
+            "If it has no std, give a grid of zeros for that."
         )
     values = []
-    for name, grid in zip(("mean", "std"), result, strict=True):
-        array = as_real(grid, f"method's {name}")
-        check_shape(array, hidden.shape, f"method's {name}")
+    for label, grid in zip(("method's mean", "method's std"), result, strict=True):
+        array = as_real(frame.align(grid, label, hidden.shape), label)
+        check_shape(array, hidden.shape, label)
         values.append(array[hidden])
     if bad := np.count_nonzero(~(np.isfinite(values).all(axis=0) & (values[1] >= 0))):
         raise ValueError(

@@ -102,6 +102,12 @@ def test_covariates_are_used_and_their_gaps_reported(small):
     assert "height" in filled.description
 
 
+def test_description_says_when_no_gap_has_the_covariates():
+    with pytest.warns(UserWarning, match="lack a covariate"):
+        filled = nsgrid.fill(SMALL.y, covariates=SMALL.y**2)
+    assert filled.description == "Every gap lacks a covariate."
+
+
 def test_a_data_array_stays_one(small):
     coords = {"y": np.arange(24.0), "x": 5 + np.arange(30.0)}
     mean, std = nsgrid.fill(xarray.DataArray(SMALL.y, coords, attrs={"units": "K"}))
@@ -190,6 +196,25 @@ def test_cross_validation_scores_only_what_it_hid():
     hidden = np.concatenate(seen)
     assert len(seen) == 2
     assert scores == Scores.of(-hidden, np.full(len(hidden), 0.7))
+
+
+@pytest.mark.parametrize("order", [("y", "x"), ("x", "y")])
+@pytest.mark.parametrize("form", [lambda grid: grid, np.asarray, lambda grid: grid[::-1]])
+def test_cross_validation_gives_any_method_the_coordinates(order, form):
+    values = SMALL.y[:, :24]  # Square, so that a swap of the axes would pass unseen.
+    y = xarray.DataArray(values, coords={"y": -30 * np.arange(24), "x": 30 * np.arange(24)})
+
+    def krige(image, form=np.asarray, **options):
+        fit = nsgrid.fit(image, regions=None, shared=Matern(1, 90, 1, 0.1, 0.3, 0.5), **options)
+        return [form(grid) for grid in fit.predict()]
+
+    found = nsgrid.cross_validate(y.transpose(*order), method=krige, folds=1, form=form)
+    assert found == nsgrid.cross_validate(values, method=krige, folds=1, spacing=(-30, 30))
+
+
+def test_an_error_in_a_fold_says_what_was_hidden():
+    with pytest.raises(ValueError, match="of the 4 pixels hidden"):
+        nsgrid.cross_validate([[1, 2, np.nan, 4, 3]])
 
 
 def test_cross_validation_of_fill():
