@@ -88,3 +88,22 @@ def test_every_kind_of_model_is_drawn(y, options, panels):
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert len(figure.axes) == panels
     assert all(axes.has_data() for axes in figure.axes)
+
+
+def test_one_pixel_is_drawn():
+    nsgrid.fit([[1]], regions=None, shared=SCENE.shared).plot(figure=Figure())
+
+
+def test_a_slope_that_cannot_be_estimated_is_not_shown_as_zero():
+    covariate = X[0] * (SCENE.regions > 0)
+    fit = nsgrid.fit(SCENE.y, covariates=covariate, regions=SCENE.regions, **KNOWN)
+    lines = fit.plot(figure=Figure()).axes[3].lines
+    assert ["unidentified" in line.get_label() for line in lines] == [True, False, False]
+
+
+def test_figure_must_be_whole_and_empty():
+    fit, axes = nsgrid.fit(SCENE.y, regions=None, shared=SCENE.shared), Figure().subplots()
+    with pytest.raises(TypeError, match="whole Matplotlib Figure"):
+        fit.plot(figure=axes)
+    with pytest.raises(ValueError, match="must be empty"):
+        fit.plot(figure=axes.figure)

@@ -64,6 +64,16 @@ def plot_fit(fit: Fit, like: Grid | None, figure: Any) -> Any:
         grid = like if same else replace(like, values=problem.y, name="", units="")
     if figure is None:
         figure = require("matplotlib.pyplot", "plot").figure()
+    elif not isinstance(figure, require("matplotlib.figure", "plot").Figure):
+        raise TypeError(
+            f"figure has the type {type(figure).__name__}, but must be a whole Matplotlib Figure, "
+            "as the plot has several panels. Pass plt.figure(), or leave it out."
+        )
+    elif figure.axes:
+        raise ValueError(
+            f"figure has {len(figure.axes)} axes, but must be empty. Call figure.clear() first, "
+            "or leave it out."
+        )
     draw_analysis(figure, fit, grid)
     return figure
 
@@ -132,7 +142,9 @@ def _draw_regression(axes: Any, view: _View, name: str, shown_name: str) -> None
     for k, colour in enumerate(view.colours):
         if not (inside := known & (view.labels == k)).any():
             continue
-        slope = (parameters.get(f"mean[{k}].{name}") or parameters[f"mean.{name}"]).value
+        estimate = parameters.get(f"mean[{k}].{name}") or parameters[f"mean.{name}"]
+        slope = estimate.value
+        shown = f"{slope:.3g}" if estimate.status == "ok" else estimate.status
         centre, level = x[inside].mean(), (view.grid.values - view.residuals)[inside].mean()
         partial[inside] = level + slope * (x[inside] - centre) + view.residuals[inside]
         ends = np.array([x[inside].min(), x[inside].max()])
@@ -142,7 +154,7 @@ def _draw_regression(axes: Any, view: _View, name: str, shown_name: str) -> None
             color=colour,
             lw=2,
             path_effects=outline,
-            label=f"{view.kind} {k}: slope {slope:.3g}",
+            label=f"{view.kind} {k}: slope {shown}",
         )
     draw_dots(axes, x, partial, lambda pixels: view.colours[view.labels.flat[pixels]], known)
     response = with_units(view.grid.name, view.grid.units)
@@ -209,10 +221,10 @@ def _draw_covariances(left: Any, right: Any, view: _View) -> None:
         left.set(xlim=(0, None), ylim=(0, None))
     distance = with_units("Distance", distance_units(view.grid, 1).removesuffix("_east"))
     if len(found) == 2:
-        distance += "\nsolid along {1:.12}, dashed along {0:.12}".format(*view.grid.axis_names)
+        distance += "\n● solid: {1:.12}    ▲ dashed: {0:.12}".format(*view.grid.axis_names)
     label(left, "Variograms: empirical (points) and fitted", distance, "Semivariance")
     label(right, "Correlation of each process", distance, "Correlation")
-    right.set(xlim=(0, None), ylim=(min(0, right.dataLim.ymin), 1.02))
+    right.set(xlim=(0, None), ylim=(min(0, right.dataLim.ymin) if found else 0, 1.02))
     _legend(right, view)
 
 
