@@ -1,6 +1,10 @@
 """Non-stationary Gaussian-process models for large gridded data."""
 
-from nsgrid import distributed, interop, io
+from importlib import metadata as _metadata
+
+from nsgrid import distributed as distributed
+from nsgrid import interop as interop
+from nsgrid import io as io
 from nsgrid._fill import fill
 from nsgrid._fill_check import cross_validate
 from nsgrid._fit import fit
@@ -11,6 +15,7 @@ from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 from nsgrid.partition import Partition, find_regions, rand_index
 
+# Without the submodules: `from nsgrid import *` must not replace Python's io or Dask's distributed.
 __all__ = [
     "ConvergenceError",
     "Covariance",
@@ -20,14 +25,20 @@ __all__ = [
     "QuasiMatern",
     "Stationary",
     "cross_validate",
-    "distributed",
     "fill",
     "find_regions",
     "fit",
-    "interop",
-    "io",
     "likelihood_ratio",
     "load",
     "pcg",
     "rand_index",
 ]
+
+try:
+    __version__ = _metadata.version("nsgrid")
+except _metadata.PackageNotFoundError:
+    __version__ = "0+unknown"
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "distributed", "interop", "io"]

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
@@ -21,3 +22,12 @@ def test_exports_are_documented(module):
 )
 def test_members_are_documented(kind):
     assert {name for name in vars(kind) if not name.startswith("_")} <= DOCUMENTED
+
+
+def test_the_package_shows_only_what_is_documented():
+    assert set(dir(nsgrid)) <= DOCUMENTED
+    assert all(hasattr(nsgrid, name) for name in dir(nsgrid))
+
+
+def test_a_star_import_replaces_no_module():
+    assert not any(isinstance(getattr(nsgrid, name), ModuleType) for name in nsgrid.__all__)
