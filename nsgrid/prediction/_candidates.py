@@ -9,11 +9,15 @@ import scipy.ndimage
 
 from nsgrid._checks import Array
 from nsgrid._progress import Report, part_of
-from nsgrid.estimation import Problem
-from nsgrid.estimation._objectives import VecchiaObjective, fit_mean, sample_stencils
-from nsgrid.estimation._scoring import maximise
-from nsgrid.estimation._search import Estimation
-from nsgrid.estimation._starts import resume
+from nsgrid.estimation import (
+    Estimation,
+    Problem,
+    VecchiaObjective,
+    maximise,
+    resume,
+    sample_stencils,
+)
+from nsgrid.estimation._objectives import fit_mean
 from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, add_terms
 from nsgrid.linalg import ConvergenceError, Layout, System
 from nsgrid.linalg._stencils import Stencils

@@ -92,26 +92,20 @@ def simulate(
     surface = regression.surface(estimate.coefficients)
     given = ~np.isnan(problem.y) & conditional
     report_lost(surface, given)
-    kriging, modes = (
-        Kriging(layout, estimate.model),
-        coefficient_modes(estimate.coefficient_covariance),
-    )
     out = np.empty((count, *shape))
     for grid, field in zip(out, Sampler(layout, estimate.model).draw(count, rng), strict=True):
         np.add(surface, field, out=grid)
-    if not conditional:
-        return out
-
-    for first in range(0, count, core.LANES):
-        part = out[first : first + core.LANES]
-        if not given.all():
+    if conditional and not given.all():
+        kriging = Kriging(layout, estimate.model)
+        modes = coefficient_modes(estimate.coefficient_covariance)
+        for first in range(0, count, core.LANES):
+            part = out[first : first + core.LANES]
             for grid in part:
                 grid += regression.surface(rng.standard_normal(len(modes)) @ modes)
             misfits = (problem.y - part).reshape(len(part), -1)
-            part += kriging.spread(kriging.solve(misfits, _DESIGN_TOLERANCE / 10)).reshape(
-                part.shape
-            )
-        np.copyto(part, problem.y, where=given)
+            solutions = kriging.solve(misfits, _DESIGN_TOLERANCE / 10)
+            part += kriging.spread(solutions).reshape(part.shape)
+    np.copyto(out, problem.y, where=given)
     return out
 
 
