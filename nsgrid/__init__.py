@@ -1,7 +1,5 @@
 """Non-stationary Gaussian-process models for large gridded data."""
 
-from importlib import metadata as _metadata
-
 from nsgrid import distributed as distributed
 from nsgrid import interop as interop
 from nsgrid import io as io
@@ -11,6 +9,7 @@ from nsgrid._fit import fit
 from nsgrid._likelihood_ratio import likelihood_ratio
 from nsgrid._result import Fit
 from nsgrid._saving import load
+from nsgrid._version import version as _version
 from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 from nsgrid.partition import Partition, find_regions, rand_index
@@ -34,10 +33,7 @@ __all__ = [
     "rand_index",
 ]
 
-try:
-    __version__ = _metadata.version("nsgrid")
-except _metadata.PackageNotFoundError:
-    __version__ = "0+unknown"
+__version__ = _version()
 
 
 def __dir__() -> list[str]:

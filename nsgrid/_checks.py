@@ -20,12 +20,35 @@ NO_VARIATION = (
 )
 
 
-def as_real(values: ArrayLike, name: str) -> Array:
-    """`values` as native float64, with NaN for masked entries. It may share their memory."""
+def as_array(values: Any, name: str) -> NDArray[Any]:
+    """An array of any type, which keeps the masks of masked arrays, in lists too."""
+    if isinstance(values, str | os.PathLike):
+        raise TypeError(
+            f"{name} is {values!r}, but must be an array. Read a file with nsgrid.io.read first."
+        )
+    if hasattr(values, "origin") and hasattr(values, "values"):
+        raise TypeError(
+            f"{name} is a {type(values).__name__}, but must be an array. Pass its .values, and its "
+            ".spacing as spacing=."
+        )
     try:
-        array = np.asanyarray(values)
+        return _stacked(values)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def _stacked(values: Any) -> NDArray[Any]:
+    if isinstance(values, list | tuple) and any(
+        issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, values))
+    ):
+        parts = [_stacked(part) for part in values]
+        return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.stack(parts)
+    return np.asanyarray(values)
+
+
+def as_real(values: ArrayLike, name: str) -> Array:
+    """`values` as native float64, with NaN for masked entries. It may share their memory."""
+    array = as_array(values, name)
     if array.dtype.kind == "c":
         raise ValueError(
             f"{name} is complex, but must be real. Pass its real part, imaginary part or modulus."
@@ -82,6 +105,16 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} is {value}, but must be at least {least}.")
     return int(value)
+
+
+def as_generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng is {rng!r}, but must be a whole number from 0 up, a numpy.random.Generator, or "
+            "None for a fresh seed."
+        ) from None
 
 
 def check_choice(value: Any, name: str, choices: Collection[str | None]) -> None:

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, Seed, count_threads
+from nsgrid._checks import Array, Seed, as_generator, count_threads
 from nsgrid._grid import Grid, Spacing
-from nsgrid._images import as_covariates, as_image
+from nsgrid._images import as_covariates, as_image, shape_of
 from nsgrid._labelled import unlabel
 from nsgrid._memory import check_memory
 from nsgrid._posing import pose, usable_pixels
@@ -88,9 +88,9 @@ def fill(
     >>> bool(np.abs(mean - y).max() < 0.05)
     True
     """
-    threads, generator = count_threads(threads), np.random.default_rng(rng)
+    threads, generator = count_threads(threads), as_generator(rng)
     y, spacing, frame = unlabel(y, spacing)
-    if len(shape := np.shape(y)) == 2:
+    if len(shape := shape_of(y)) == 2:
         check_memory(
             _BYTES_PER_PIXEL * shape[0] * shape[1],
             f"Filling a {shape[0]}×{shape[1]} grid",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, Mask, Seed, as_count, as_real, check_shape
+from nsgrid._checks import Array, Mask, Seed, as_count, as_generator, as_real, check_shape
 from nsgrid._fill import fill
 from nsgrid._images import as_covariates, as_image
 from nsgrid._labelled import Frame, unlabel
@@ -63,7 +63,7 @@ def cross_validate(
 
     errors, stds = [], []
     with reporting(progress) as report:
-        masks = itertools.islice(hold_outs(usable, np.random.default_rng(rng)), folds)
+        masks = itertools.islice(hold_outs(usable, as_generator(rng)), folds)
         for fold, hidden in enumerate(masks):
             share = part_of(report, fold / folds, (fold + 1) / folds)
             share(f"Fold {fold + 1} of {folds}", 0)

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Seed, as_count, check_choice, count_threads
+from nsgrid._checks import Seed, as_count, as_generator, check_choice, count_threads
 from nsgrid._grid import Embedding, Grid, Spacing
-from nsgrid._images import as_covariates, as_image
+from nsgrid._images import as_covariates, as_image, shape_of
 from nsgrid._labelled import unlabel
 from nsgrid._memory import check_memory
 from nsgrid._posing import (
@@ -32,8 +32,7 @@ from nsgrid.estimation import (
     estimate,
 )
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
-from nsgrid.linalg import PRECONDITIONERS, Layout
-from nsgrid.linalg._layout import as_weights
+from nsgrid.linalg import PRECONDITIONERS, Layout, as_weights
 from nsgrid.partition import Partition, find_regions
 
 _NOTHING = QuasiMatern(0, 1, 0.5, 0)
@@ -106,7 +105,7 @@ def fit(
     Fit
         If the solver did not converge, `converged` is False and a RuntimeWarning is given.
     """
-    seed = int(np.random.default_rng(rng).integers(2**53))
+    seed = int(as_generator(rng).integers(2**53))
     settings = _settings(probes, probe_design, solver, preconditioner, seed)
     if start is not None and not isinstance(start, Fit):
         raise TypeError(f"start is a {type(start).__name__}, but must be an earlier Fit.")
@@ -119,11 +118,16 @@ def fit(
             f'regions is {regions!r}, but must be "auto", a grid of labels, a Partition, or None '
             "for a stationary model."
         )
+    if regions is None and weights is None and isinstance(local, Kernel) and local != FREE:
+        raise ValueError(
+            f"local is {local!r}, but regions=None leaves no place for a local process. "
+            "Pass the kernel as shared=, or pass regions."
+        )
     automatic = isinstance(regions, str) and weights is None
     threads = count_threads(threads)
 
     y, spacing, frame = unlabel(y, spacing)
-    if len(shape := np.shape(y)) == 2 and min(shape):
+    if len(shape := shape_of(y)) == 2 and min(shape):
         _check_fit_memory(Grid.of(shape, spacing, embedding), settings.probes)
     image = as_image(y)
     grid = Grid.of(image.shape, spacing, embedding)

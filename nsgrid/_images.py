@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, as_real, check_shape, reject
+from nsgrid._checks import Array, as_array, as_real, check_shape, reject
+
+
+def shape_of(y: Any) -> tuple[int, ...]:
+    """Without loading an array that is lazy."""
+    return tuple(y.shape) if hasattr(y, "shape") else as_array(y, "y").shape
 
 
 def as_image(y: ArrayLike, name: str = "y") -> Array:

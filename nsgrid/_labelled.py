@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._axis_names import axis_of
+from nsgrid._checks import as_array
 from nsgrid._grid import Spacing
 from nsgrid._optional import require
 
@@ -90,8 +91,8 @@ class Frame:
         if _is_labelled(grids):
             grids = _with_gaps(_squeezed(grids, keep=self.dims))
             return self._by_coordinates(grids, name, shape).values if self.dims else grids.values
-        if self.transposed and np.ndim(grids) >= 2:
-            return np.asanyarray(grids).swapaxes(-1, -2)
+        if self.transposed and (array := as_array(grids, name)).ndim >= 2:
+            return array.swapaxes(-1, -2)
         return grids
 
     def _by_coordinates(self, array: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -12,8 +12,7 @@ import scipy.ndimage
 from nsgrid._checks import Array, Labels, Mask, as_real, check_choice, check_shape, reject
 from nsgrid.estimation import MEANS, Problem, Regression
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
-from nsgrid.linalg import Layout, Model
-from nsgrid.linalg._layout import as_regions
+from nsgrid.linalg import Layout, Model, as_regions
 
 #: The default pattern.
 FREE = QuasiMatern()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from nsgrid._cached import cached_property
-from nsgrid._checks import Array, Labels, Seed, as_count
+from nsgrid._checks import Array, Labels, Seed, as_count, as_generator
 from nsgrid._labelled import Frame
 from nsgrid._progress import Progress, reporting
 from nsgrid._summary import Summary, count_estimated, summarise
@@ -181,7 +181,7 @@ class Fit:
         others are new images from the fitted kernels and the fitted mean.
         """
         count = 1 if size is None else as_count(size, "size", least=0)
-        generator = np.random.default_rng(rng)
+        generator = as_generator(rng)
         out = simulate(self._problem, self._estimate, count, bool(conditional), generator)
         return self._frame.label(out[0] if size is None else out)
 

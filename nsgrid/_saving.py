@@ -21,8 +21,7 @@ from nsgrid._result import Fit
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
 from nsgrid.io import FileError, load_member, replacing, write_archive
 from nsgrid.kernels import PARAMETERS, Kernel, Matern, QuasiMatern, add_terms
-from nsgrid.linalg import Layout
-from nsgrid.linalg._layout import as_observed, as_regions
+from nsgrid.linalg import Layout, as_observed, as_regions
 
 FORMAT = "nsgrid fit"
 VERSION = 1

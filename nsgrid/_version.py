@@ -9,4 +9,4 @@ def version() -> str:
     try:
         return metadata.version("nsgrid")
     except metadata.PackageNotFoundError:
-        return "(not installed)"
+        return "0+unknown"

@@ -201,4 +201,6 @@ def test_bisection_matches_enumeration(seed):
         return contrast @ contrast * a * b / (a + b) / 2 - walls[side][:, ~side].sum()
 
     sides = np.array(list(itertools.product((False, True), repeat=10)))[1:-1]
-    assert worth(bisect(walls, sums, sizes, None, rng)) == pytest.approx(max(map(worth, sides)))
+    assert worth(bisect(walls, sums, sizes, sides[30], rng)) == pytest.approx(
+        max(map(worth, sides))
+    )

@@ -19,8 +19,7 @@ from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.estimation import Regression
 from nsgrid.io import Window
 from nsgrid.kernels import Parametric
-from nsgrid.linalg import Layout, Model
-from nsgrid.linalg._layout import Box
+from nsgrid.linalg import Box, Layout, Model
 from nsgrid.prediction import krige
 
 # Observed pixels screen off those behind them, so the halo need reach only this far past the gaps.

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nsgrid._checks import NO_VARIATION, Seed, as_count
+from nsgrid._checks import NO_VARIATION, Seed, as_count, as_generator
 from nsgrid._fit import warn_of_shortfall
 from nsgrid._grid import Embedding, Grid, Spacing
 from nsgrid._posing import (
@@ -145,7 +145,7 @@ def fit_tiling(
     renumber: bool = False,
 ) -> TiledFit:
     """With `renumber`, labels that skip numbers get a warning and not an error."""
-    probes, seed = as_count(probes, "probes"), int(np.random.default_rng(rng).integers(2**53))
+    probes, seed = as_count(probes, "probes"), int(as_generator(rng).integers(2**53))
     threads = None if threads is None else as_count(threads, "threads")
     check_mean(mean, len(tiling.covariates))
     if start is not None and not isinstance(start, Fit | TiledFit):

@@ -13,9 +13,7 @@ from nsgrid._checks import Array
 from nsgrid._grid import Grid
 from nsgrid.distributed._tiles import Tile, grid_of
 from nsgrid.estimation import Evaluation, ExactObjective, Problem, Regression, Space, solve_normal
-from nsgrid.linalg import Layout, Model
-from nsgrid.linalg._layout import Box
-from nsgrid.linalg._logdet import draw_signs
+from nsgrid.linalg import Box, Layout, Model, draw_signs
 
 # Moving the mean changes the score by about as much as the quadratic form, and the score's own
 # spread is about the root of the number of pixels. A pass is repeated beyond this ratio of the two.

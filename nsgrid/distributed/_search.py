@@ -22,8 +22,7 @@ from nsgrid.estimation import (
     resume,
     sample_stencils,
 )
-from nsgrid.linalg import Model
-from nsgrid.linalg._logdet import draw_signs
+from nsgrid.linalg import Model, draw_signs
 
 # The stencils that all the sampled tiles may spend on trying each start, then on the best one,
 # with the log-likelihood that may be left to gain.

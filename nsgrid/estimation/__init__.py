@@ -14,6 +14,7 @@ from nsgrid.estimation._objectives import (
     Evaluation,
     ExactObjective,
     VecchiaObjective,
+    fit_mean,
     sample_stencils,
 )
 from nsgrid.estimation._objectives import _solve_normal as solve_normal
@@ -49,6 +50,7 @@ __all__ = [
     "approximate",
     "choose_shared",
     "estimate",
+    "fit_mean",
     "guesses",
     "if_solvable",
     "maximise",

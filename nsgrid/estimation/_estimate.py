@@ -17,8 +17,15 @@ from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Maximum, QuadraticModel, maximise, noise_gain
 from nsgrid.estimation._search import Estimation
-from nsgrid.linalg import ConvergenceError, Layout, Model, System
-from nsgrid.linalg._logdet import MOST_ITERATIONS, draw_signs, log_determinant
+from nsgrid.linalg import (
+    MOST_ITERATIONS,
+    ConvergenceError,
+    Layout,
+    Model,
+    System,
+    draw_signs,
+    log_determinant,
+)
 
 SOLVERS = ("scoring", "paper")
 PROBE_DESIGNS = ("whitened", "independent", "dependent")

@@ -9,16 +9,17 @@ from nsgrid._checks import Array
 from nsgrid._native import core
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
-from nsgrid.linalg import ConvergenceError, System
-from nsgrid.linalg._logdet import (
+from nsgrid.linalg import (
     MOST_ITERATIONS,
+    ConvergenceError,
     Signs,
+    Stencils,
+    System,
     colour,
     likelihood_tolerance,
     solve_probes,
     trace_terms,
 )
-from nsgrid.linalg._stencils import Stencils
 
 # A stencil's regression and score cost as much as this many pixels that share one.
 _STENCIL_COST = 100

@@ -12,8 +12,7 @@ from nsgrid.estimation._objectives import RawProbes, fit_mean
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
 from nsgrid.kernels import Parametric
-from nsgrid.linalg import ConvergenceError, Layout, System
-from nsgrid.linalg._logdet import Signs, likelihood_tolerance
+from nsgrid.linalg import ConvergenceError, Layout, Signs, System, likelihood_tolerance
 
 _MOST_EVALUATIONS = 3000
 _LEAST_MOVE = 1e-6

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsgrid._cached import cached_property
-from nsgrid._checks import Array, Mask
+from nsgrid._checks import NO_VARIATION, Array, Mask
 from nsgrid._native import core
 from nsgrid.linalg import Layout, Model
 
@@ -20,7 +20,10 @@ _EXTREME_SCALE = 1e140
 
 
 def _centre_and_scale(covariates: list[Array]) -> tuple[Array, Array]:
-    """The scale is infinite for a covariate that a constant and the earlier ones explain."""
+    """The scale is infinite for a covariate that a constant and the earlier ones explain.
+
+    Saved fits hold coefficients in these units, so a change here needs a new format version.
+    """
     centres, scales = np.zeros(len(covariates)), np.full(len(covariates), np.inf)
     basis: list[Array] = []
     for j, values in enumerate(covariates):
@@ -91,6 +94,16 @@ class Regression:
     def aliased(self) -> Mask:
         """The columns that add nothing within their region. They are 0, as are their slopes."""
         return np.isinf(self._scales).ravel()
+
+    def check_units(self, scale: float) -> None:
+        """Refuse a covariate whose slope's variance would overflow or vanish, for y's `scale`."""
+        for name, sizes in zip(self.covariates, self._scales.T[1:], strict=False):
+            for size in sizes[np.isfinite(sizes)].tolist():
+                if not 1 / _EXTREME_SCALE < scale / size < _EXTREME_SCALE:
+                    raise ValueError(
+                        f"The covariate {name!r} varies by about {size:.1e} and y by {scale:.1e}, "
+                        "so its slope's variance is beyond what floats can hold. Change its units."
+                    )
 
     def _inside(self, group: int) -> np.ndarray:
         return self.layout.weight(1 + group if self.n_groups > 1 else 0)
@@ -166,18 +179,16 @@ class Problem:
         residuals = (y - regression.surface(offset))[observed]
         largest, size = np.abs(residuals).max(), np.abs(y[observed]).max()
         if needs_variation and (largest <= _ROUNDING * size or np.ptp(y[observed]) == 0):
-            raise ValueError(
-                "y is constant, or is explained exactly by its regions and covariates, but a "
-                "covariance can only be estimated from values that vary. Check the input."
-            )
-        if not needs_variation:
-            return cls(y, regression, offset, 1.0)
-        scale = float(largest * np.sqrt(np.mean((residuals / largest) ** 2)))
+            raise ValueError(NO_VARIATION)
+        scale = 1.0
+        if needs_variation:
+            scale = float(largest * np.sqrt(np.mean((residuals / largest) ** 2)))
         if not 1 / _EXTREME_SCALE < scale < _EXTREME_SCALE:
             raise ValueError(
                 f"y varies by about {scale:.1e}, so its variance is beyond what floats can hold. "
                 "Change its units."
             )
+        regression.check_units(scale)
         return cls(y, regression, offset, scale)
 
     @property

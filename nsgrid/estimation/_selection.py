@@ -11,8 +11,7 @@ from nsgrid.estimation._objectives import ExactObjective
 from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._search import Estimation
 from nsgrid.kernels import Kernel, QuasiMatern, Term, add_terms
-from nsgrid.linalg import ConvergenceError, Model
-from nsgrid.linalg._logdet import draw_signs
+from nsgrid.linalg import ConvergenceError, Model, draw_signs
 
 _MOST_SCALES = 4
 _ISOTROPIC = QuasiMatern()

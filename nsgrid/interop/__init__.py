@@ -16,6 +16,10 @@ __all__ = ["GridGenerator", "GridRegressor", "Gridder", "from_gstools", "to_gsto
 _CLASSES = {"GridGenerator": "_generator", "GridRegressor": "_sklearn", "Gridder": "_verde"}
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def __getattr__(name: str) -> Any:
     if name not in _CLASSES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

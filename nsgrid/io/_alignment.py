@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._axis_names import axis_of
-from .._checks import Array, as_real
-from ._grid import Grid, coordinates
+from nsgrid._axis_names import axis_of
+from nsgrid._checks import Array, as_real
+from nsgrid.io._grid import Grid, coordinates
 
 # How far apart, in pixels, two grids may be and still count as one.
 _ALIGNED = 0.3

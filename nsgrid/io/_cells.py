@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .._memory import check_memory
-from ._request import Request
+from nsgrid._memory import check_memory
+from nsgrid.io._request import Request
 
 # A short cell becomes a Python string in a list.
 _BYTES_PER_CHARACTER = 30

@@ -11,10 +11,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ._cells import decimal_mark, decode, not_a_number, read_lines, spell, to_number, to_numbers
-from ._grid import Grid
-from ._request import Request
-from ._values import unpack
+from nsgrid.io._cells import (
+    decimal_mark,
+    decode,
+    not_a_number,
+    read_lines,
+    spell,
+    to_number,
+    to_numbers,
+)
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
+from nsgrid.io._values import unpack
 
 _KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|dx|dy|nodata_value"
 _HEADER_LINE = re.compile(rf"\s*({_KEYS})\s+(\S+)\s*", re.IGNORECASE)

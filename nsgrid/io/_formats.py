@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import _esri, _hdf5, _netcdf, _numpy, _raster, _text
-from ._grid import Grid
-from ._request import Request
+from nsgrid.io import _esri, _hdf5, _netcdf, _numpy, _raster, _text
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import require
-from ._grid import Grid, coordinates
-from ._request import Request
-from ._variables import Variable, read_variable, sibling, storable_names
+from nsgrid._optional import require
+from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._request import Request
+from nsgrid.io._variables import Variable, read_variable, sibling, storable_names
 
 _ATTRIBUTES = (
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),

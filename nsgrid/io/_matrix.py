@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import even_step
-from ._grid import Grid
-from ._request import Request
-from ._table import Table
-from ._values import unpack
+from nsgrid.io._axes import even_step
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
+from nsgrid.io._table import Table
+from nsgrid.io._values import unpack
 
 _SHORTEST_MARGIN = 3
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._memory import check_memory
-from .._optional import require
-from ._grid import Grid, coordinates
-from ._request import Request
-from ._variables import Index, Selection, Variable, read_variable, sibling, storable_names
+from nsgrid._memory import check_memory
+from nsgrid._optional import require
+from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._request import Request
+from nsgrid.io._variables import Index, Selection, Variable, read_variable, sibling, storable_names
 
 _KEPT_ATTRIBUTES = ("grid_mapping", "coordinates")
 

@@ -10,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._memory import check_memory
-from ._grid import Grid, coordinates
-from ._request import Request
-from ._variables import Index, Variable, read_variable, storable_names
+from nsgrid._memory import check_memory
+from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._request import Request
+from nsgrid.io._variables import Index, Variable, read_variable, storable_names
 
 
 def read_npy(request: Request) -> Grid:

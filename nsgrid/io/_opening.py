@@ -8,19 +8,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Array, as_real
-from .._labelled import Frame
-from .._optional import require
-from . import _netcdf as netcdf
-from . import _raster as tiff
-from ._formats import format_by_content
-from ._grid import Grid, with_x_along_columns
-from ._read import read
-from ._request import Request
-from ._sources import split_raster_source
-from ._values import unpack
-from ._variables import Variable, select
-from ._windows import CHUNK, Raster, Window, blank, open_array, open_labelled
+from nsgrid._checks import Array, as_real
+from nsgrid._labelled import Frame
+from nsgrid._optional import require
+from nsgrid.io import _netcdf as netcdf
+from nsgrid.io import _raster as tiff
+from nsgrid.io._formats import format_by_content
+from nsgrid.io._grid import Grid, with_x_along_columns
+from nsgrid.io._read import read
+from nsgrid.io._request import Request
+from nsgrid.io._sources import split_raster_source
+from nsgrid.io._values import unpack
+from nsgrid.io._variables import Variable, select
+from nsgrid.io._windows import CHUNK, Raster, Window, blank, open_array, open_labelled
 
 _Layer: TypeAlias = tuple[slice | int, ...]
 

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from .._axis_names import axis_of, split_units
-from ._axes import Lattice, lattices
-from ._grid import Grid
-from ._request import Request
-from ._table import Table
-from ._values import unpack
+from nsgrid._axis_names import axis_of, split_units
+from nsgrid.io._axes import Lattice, lattices
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
+from nsgrid.io._table import Table
+from nsgrid.io._values import unpack
 
 _SPARSE = 0.05
 _NOTICEABLE = 0.02

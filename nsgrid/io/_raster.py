@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._optional import require
-from ._grid import Grid
-from ._request import Request, listing
-from ._values import check_real, unpack
+from nsgrid._optional import require
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request, listing
+from nsgrid.io._values import check_real, unpack
 
 _COLOURS = ["red", "green", "blue"]
 

@@ -12,16 +12,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Array
-from .._optional import require
-from . import _netcdf as netcdf
-from . import _raster as tiff
-from ._atomic import check_writable, replacing, writing
-from ._grid import Grid
-from ._sources import is_zarr_store
-from ._variables import storable_names
-from ._windows import Window
-from ._write import std_path
+from nsgrid._checks import Array
+from nsgrid._optional import require
+from nsgrid.io import _netcdf as netcdf
+from nsgrid.io import _raster as tiff
+from nsgrid.io._atomic import check_writable, replacing, writing
+from nsgrid.io._grid import Grid
+from nsgrid.io._sources import is_zarr_store
+from nsgrid.io._variables import storable_names
+from nsgrid.io._windows import Window
+from nsgrid.io._write import std_path
 
 Sink: TypeAlias = Callable[[Window, Array], None]
 

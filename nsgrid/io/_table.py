@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._axis_names import axis_of
-from ._cells import decimal_mark, is_value, not_a_number, read_lines, to_numbers
-from ._request import Request
+from nsgrid._axis_names import axis_of
+from nsgrid.io._cells import decimal_mark, is_value, not_a_number, read_lines, to_numbers
+from nsgrid.io._request import Request
 
 Row = tuple[int, list[str]]
 _DELIMITERS = (";", "\t", "|", ",", " ")

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .._axis_names import axis_of
-from ._cells import as_text, spell
-from ._grid import Grid, coordinates
-from ._matrix import read_every_cell, read_matrix
-from ._points import named_axes, read_points
-from ._request import FileError, Request
-from ._table import Table, read_table
+from nsgrid._axis_names import axis_of
+from nsgrid.io._cells import as_text, spell
+from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._matrix import read_every_cell, read_matrix
+from nsgrid.io._points import named_axes, read_points
+from nsgrid.io._request import FileError, Request
+from nsgrid.io._table import Table, read_table
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 

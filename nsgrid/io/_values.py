@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._request import Request
+from nsgrid.io._request import Request
 
 _NINES = re.compile(r"9{2,}(\.9+|\.25)?")
 _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}

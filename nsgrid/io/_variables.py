@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._axis_names import axis_of
-from ._axes import named_step
-from ._grid import Grid
-from ._request import Request
-from ._values import check_real, unpack
+from nsgrid._axis_names import axis_of
+from nsgrid.io._axes import named_step
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
+from nsgrid.io._values import check_real, unpack
 
 Index = tuple[slice, ...]
 _MOST_LAYERS = 10**6

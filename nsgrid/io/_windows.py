@@ -8,14 +8,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Array
-from .._labelled import Frame, unlabel
-from .._optional import require
-from ._alignment import View, has_swapped_axes, line_up
-from ._axes import named_step
-from ._grid import Grid
-from ._request import Request
-from ._values import check_real, unpack
+from nsgrid._checks import Array
+from nsgrid._labelled import Frame, unlabel
+from nsgrid._optional import require
+from nsgrid.io._alignment import View, has_swapped_axes, line_up
+from nsgrid.io._axes import named_step
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
+from nsgrid.io._values import check_real, unpack
 
 Window: TypeAlias = tuple[slice, slice]
 

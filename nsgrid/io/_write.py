@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._grid import as_spacing
-from .._optional import require
-from ._atomic import check_writable, replacing, write_text
-from ._esri import projection_file
-from ._formats import FORMATS, format_by_suffix
-from ._grid import Grid, placement, with_x_along_columns
+from nsgrid._checks import as_array
+from nsgrid._grid import as_spacing
+from nsgrid._optional import require
+from nsgrid.io._atomic import check_writable, replacing, write_text
+from nsgrid.io._esri import projection_file
+from nsgrid.io._formats import FORMATS, format_by_suffix
+from nsgrid.io._grid import Grid, placement, with_x_along_columns
 
 _CRS_CODE = re.compile(r"\w+:\w+|\+proj=.*")
 
@@ -47,6 +48,7 @@ def write(
         raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
     if like is not None and placement(like) != like._placement:
         like = _checked(like)
+    values = as_array(values, "values")
     path, array, gaps = Path(path), np.asarray(values), np.ma.getmask(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"values has type {array.dtype}, but must hold real numbers.")

@@ -1,17 +1,43 @@
 """The covariance operator, its preconditioners, solves, samples and log-determinant."""
 
 from nsgrid.linalg._covariance import Covariance
-from nsgrid.linalg._layout import Layout
+from nsgrid.linalg._layout import Box, Layout, as_observed, as_regions, as_weights
+from nsgrid.linalg._logdet import (
+    MOST_ITERATIONS,
+    Signs,
+    colour,
+    draw_signs,
+    likelihood_tolerance,
+    log_determinant,
+    solve_probes,
+    trace_terms,
+)
 from nsgrid.linalg._pcg import Solution, pcg
+from nsgrid.linalg._sampling import Sampler
+from nsgrid.linalg._stencils import Stencils
 from nsgrid.linalg._system import PRECONDITIONERS, ConvergenceError, Model, System
 
 __all__ = [
+    "MOST_ITERATIONS",
     "PRECONDITIONERS",
+    "Box",
     "ConvergenceError",
     "Covariance",
     "Layout",
     "Model",
+    "Sampler",
+    "Signs",
     "Solution",
+    "Stencils",
     "System",
+    "as_observed",
+    "as_regions",
+    "as_weights",
+    "colour",
+    "draw_signs",
+    "likelihood_tolerance",
+    "log_determinant",
     "pcg",
+    "solve_probes",
+    "trace_terms",
 ]

@@ -12,6 +12,7 @@ from nsgrid._checks import (
     Array,
     Seed,
     as_count,
+    as_generator,
     check_choice,
     count_threads,
     reject,
@@ -146,7 +147,7 @@ class Covariance(SymmetricOperator):
         check_memory(8 * count * grid.size, f"Drawing {count:,} grids", "Draw fewer at a time.")
         out = np.empty((count, *grid.shape))
         sampler = Sampler(self._layout, self._system.model)
-        for i, field in enumerate(sampler.draw(count, np.random.default_rng(rng))):
+        for i, field in enumerate(sampler.draw(count, as_generator(rng))):
             out[i] = field
         return out[0] if size is None else out
 
@@ -156,7 +157,7 @@ class Covariance(SymmetricOperator):
         Probes are added until the standard error is 0.3, or until there are at least 8 and they
         have cost a second or two.
         """
-        result = log_determinant(self._system, np.random.default_rng(rng))
+        result = log_determinant(self._system, as_generator(rng))
         return (result.value, result.error) if return_error else result.value
 
     def to_dense(self) -> Array:

@@ -7,7 +7,7 @@ import scipy.ndimage
 from numpy.typing import ArrayLike, NDArray
 
 from nsgrid._cached import cached_property
-from nsgrid._checks import Array, Labels, Mask, as_finite, as_real, check_shape, reject
+from nsgrid._checks import Array, Labels, Mask, as_array, as_finite, as_real, check_shape, reject
 from nsgrid._grid import Grid, Pair
 from nsgrid._native import core
 from nsgrid.linalg._stencils import Stencils
@@ -141,7 +141,7 @@ class Layout:
 def as_observed(observed: ArrayLike | None, shape: Pair) -> Mask:
     if observed is None:
         return np.ones(shape, bool)
-    mask = np.asarray(observed)
+    mask = np.ma.filled(as_array(observed, "observed"), False)
     check_shape(mask, shape, "observed")
     if mask.dtype != bool:
         reject((mask != 0) & (mask != 1), mask, "observed", "must be True or False. Pass a mask.")

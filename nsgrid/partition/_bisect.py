@@ -12,9 +12,7 @@ _LEAST_SHARE = 0.05
 _SMOOTHING_STEPS = 12
 
 
-def bisect(
-    walls: Array, sums: Array, sizes: Array, start: Mask | None, rng: np.random.Generator
-) -> Mask:
+def bisect(walls: Array, sums: Array, sizes: Array, start: Mask, rng: np.random.Generator) -> Mask:
     """One side of the best division that a tabu search finds from many smooth random starts.
 
     A division gains half the squared standardised difference between its sides' mean scores, and
@@ -34,11 +32,10 @@ def bisect(
         noise = (noise + 3 * spread @ noise) / 4
     sides = (noise > np.quantile(noise, 0.5, axis=0)).T.astype(float)
 
-    if start is not None:
-        # Half of the starts are the given one, with a smooth piece turned over.
-        pieces = noise > np.quantile(noise, 0.8, axis=0)
-        sides[::2] = start ^ pieces.T[::2]
-        sides[0] = start
+    # Half of the starts are the given one, with a smooth piece turned over.
+    pieces = noise > np.quantile(noise, 0.8, axis=0)
+    sides[::2] = start ^ pieces.T[::2]
+    sides[0] = start
 
     # Per start: each node's walls and products with the chosen side, and that side's totals.
     walled, shared = np.einsum("sa,ab->sb", sides, walls), np.einsum("sa,ab->sb", sides, gram)

@@ -43,7 +43,9 @@ class _Tracer:
     def __init__(self, gains: NDArray[np.float32], region: Mask) -> None:
         self.gains = gains - np.float32(_STEP_COST)
         self.inside = ndimage.minimum_filter(region, 2)
-        self.turns = np.where(_ANGLES_BETWEEN > _SHARPEST_TURN, np.inf, _TURN_COST * _ANGLES_BETWEEN)
+        self.turns = np.where(
+            _ANGLES_BETWEEN > _SHARPEST_TURN, np.inf, _TURN_COST * _ANGLES_BETWEEN
+        )
         self.values = core.curve_values(
             np.minimum(self.gains, np.float32(_MOST_GAIN)),
             (STEPS @ (region.shape[1], 1)).astype(np.int32),
@@ -65,7 +67,7 @@ class _Tracer:
         """The corners of the curve through a point: all of it, or the loop that it runs into."""
         points, closed = self._extend([point], step)
         if not closed:
-            points, closed = self._extend(points[::-1], (step + _HALF) % len(STEPS))
+            points, _ = self._extend(points[::-1], (step + _HALF) % len(STEPS))
         return np.array(points)
 
     def _extend(

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Seed, as_count, as_real, check_choice, count_threads, reject
+from nsgrid._checks import (
+    Seed,
+    as_count,
+    as_generator,
+    as_real,
+    check_choice,
+    count_threads,
+    reject,
+)
 from nsgrid._grid import Grid, Spacing
 from nsgrid._images import as_covariates, as_image
 from nsgrid._labelled import unlabel
@@ -86,7 +94,7 @@ def find_regions(
     levels = _as_cutoffs(cutoffs, as_count(candidates, "candidates"))
     grid = Grid.of(image.shape, spacing)
     workers = count_threads(threads)
-    generator = np.random.default_rng(rng)
+    generator = as_generator(rng)
     if method == "merge" and side**2 < least_in_block(len(grids)):
         raise ValueError(
             f"block is {side}, but a block needs {least_in_block(len(grids))} pixels to fit a "

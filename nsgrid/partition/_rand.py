@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nsgrid._checks import reject
+from nsgrid._checks import as_array, reject
 
 
 def rand_index(a: ArrayLike, b: ArrayLike) -> float:
@@ -45,7 +45,7 @@ def rand_index(a: ArrayLike, b: ArrayLike) -> float:
 
 
 def _as_labels(labels: ArrayLike, name: str) -> NDArray[Any]:
-    array = np.asanyarray(labels)
+    array = as_array(labels, name)
     if array.dtype.kind == "f":
         bad = np.isnan(np.asarray(array)) & ~np.ma.getmaskarray(array)
         reject(bad, array, name, "must be a label. Mask the gaps, or pass labels[observed].")

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
@@ -13,20 +12,28 @@ from nsgrid._checks import Mask
 from nsgrid._progress import Report, silent
 from nsgrid.partition._canvas import Canvas
 from nsgrid.partition._moves import least_size, polish, reassign, refit
-from nsgrid.partition._segmentation import Segmentation, unevenness_of_split
-from nsgrid.partition._splits import sides_of_curves, split_off, split_along_jumps, split_by_level, split_by_texture
+from nsgrid.partition._segmentation import Segmentation, doubt_about_levels, unevenness_of_split
+from nsgrid.partition._splits import (
+    sides_of_curves,
+    split_along_foam,
+    split_by_level,
+    split_by_texture,
+    split_off,
+)
 from nsgrid.partition._texture import first_guess
 
 #: Like `map`, and possibly on several threads.
 Mapper: TypeAlias = Callable[..., Iterable[Any]]
+_Proposal: TypeAlias = Callable[[np.random.Generator], Segmentation | None]
 
 # The blurs from which splits by texture start, in pixels, for a region of up to _USUAL_SIZE.
 _WIDTHS = (4.0, 10.0)
 _USUAL_SIZE = 16_000
 # In a larger region, texture tells more than jumps do.
 _MOST_FOR_FOAM = 60_000
-_CURVES = 3
 _FOAM_ROUNDS, _PATIENCE = 5, 2
+# The smooth curves that are polished and judged.
+_CURVES = 3
 # A split leaves no doubt if it gains this much for each unit of its length.
 _PLAIN = 2.0
 # A split that loses less than this may yet pay once it is polished.
@@ -74,7 +81,8 @@ def _gain(old: Segmentation, new: Segmentation) -> float:
         unevenness = min(old.unevenness, new.unevenness)
         return old.shape_energy(unevenness) - new.shape_energy(unevenness)
     unevenness = unevenness_of_split(*sorted((old, new), key=len))
-    return old.energy(unevenness) - new.energy(unevenness)
+    doubt = doubt_about_levels(old, new) if len(old) == 1 else 0
+    return old.energy(unevenness) - new.energy(unevenness) - doubt
 
 
 def _best(states: Iterable[Segmentation]) -> Segmentation:
@@ -98,49 +106,42 @@ def _next_to_split(state: Segmentation, settled: list[Mask]) -> int | None:
 def _best_split(
     state: Segmentation, label: int, rng: np.random.Generator, run: Mapper
 ) -> Segmentation | None:
-    """Split by texture. Unless that leaves no doubt, go on along jumps while it helps."""
+    """Split by level and by texture. While some doubt is left, try curves, and then foams."""
     size, unevenness, new = state.sizes[label], state.unevenness, len(state)
 
-    def finish(cut: Segmentation | None, stream: np.random.Generator) -> Segmentation | None:
+    def polished(propose: _Proposal, stream: np.random.Generator) -> Segmentation | None:
+        cut = propose(stream)
         cut = cut and polish(cut, [label, new], math.sqrt(unevenness), stream, _QUICK)
         return cut.measured() if cut and len(cut) > new else None
 
-    def by_texture(width: float, stream: np.random.Generator) -> Segmentation | None:
-        return finish(split_by_texture(state, label, width), stream)
-
-    def by_jumps(hint: Mask | None, stream: np.random.Generator) -> Segmentation | None:
-        return finish(split_along_jumps(state, label, stream, hint), stream)
-
-    def leader(cuts: Iterable[Segmentation | None]) -> Segmentation | None:
+    def leader(best: Segmentation | None, *proposals: _Proposal) -> Segmentation | None:
+        cuts = best, *run(polished, proposals, _streams(rng, len(proposals)))
         made = [cut for cut in cuts if cut]
         paying = [cut for cut in made if _gain(state, cut) > 0]
         return _best(paying) if paying else max(made, key=partial(_gain, state), default=None)
 
-    def by_level(stream: np.random.Generator) -> Segmentation | None:
-        return finish(split_by_level(state, label), stream)
+    def plain(cut: Segmentation) -> bool:
+        return bool(_gain(state, cut) > _PLAIN * unevenness * cut.lengths[label, new])
+
+    def steady(split: Callable[..., Segmentation | None], *arguments: Any) -> _Proposal:
+        return lambda _: split(state, label, *arguments)
 
     stretch = max(size / _USUAL_SIZE, 1) ** 0.3
-    jobs = [by_level, *(partial(by_texture, width * stretch) for width in _WIDTHS)]
-    best = leader(run(operator.call, jobs, _streams(rng, len(jobs))))
-
-    def by_curve(side: Mask, stream: np.random.Generator) -> Segmentation | None:
-        return finish(split_off(state, label, side), stream)
-
-    if _CURVES and not (best and _gain(state, best) > _PLAIN * unevenness * best.lengths[label, new]):
+    by_texture = (steady(split_by_texture, width * stretch) for width in _WIDTHS)
+    best = leader(None, steady(split_by_level), *by_texture)
+    if not (best and plain(best)):
         sides = sides_of_curves(state, label, _CURVES)
-        best = leader([best, *run(by_curve, sides, _streams(rng, len(sides)))])
+        best = leader(best, *(steady(split_off, side) for side in sides))
     failures = 0
-    for attempt in range(_FOAM_ROUNDS if size <= _MOST_FOR_FOAM else 0):
-        gain = _gain(state, best) if best else -math.inf
-        if best and gain > _PLAIN * unevenness * best.lengths[label, new]:
+    for _ in range(_FOAM_ROUNDS if size <= _MOST_FOR_FOAM else 0):
+        # A foam bends so freely that it would make a split pay in pure noise.
+        if not best or _gain(state, best) <= 0 or plain(best):
             break
-        # A long search for a split that does not pay yet would find one in pure noise.
-        if failures >= _PATIENCE / unevenness**2 or (attempt and gain < 0):
+        foam = partial(split_along_foam, state, label, best.labels == new)
+        before, best = best, leader(best, foam, foam) or best
+        failures += _gain(before, best) < _LEAST_GAIN * unevenness
+        if failures >= _PATIENCE / unevenness**2:
             break
-        hint = best.labels == new if best and gain > 0 else None
-        before, best = best, leader([best, *run(by_jumps, [hint, hint], _streams(rng, 2))])
-        if before and best and _gain(before, best) < _LEAST_GAIN * unevenness:
-            failures += 1
     return best
 
 

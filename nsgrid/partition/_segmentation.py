@@ -24,6 +24,8 @@ _FIRST_SPLIT, _LATER_SPLIT = 15.0, 29.0
 # The first split must show this much more, unless its sides differ in variance. Real contrasts
 # nearly always do, while those found in noise spread over all of a texture's parameters.
 _SAME_VARIANCE = 13.0
+# For each standard deviation between two regions' means, up to a limit, and each pixel of side.
+_PER_LEVEL, _MOST_LEVELS = 0.08, 1.6
 # Added to the penalty on length in a choice between shapes, where a longer one fits more noise.
 _PER_LENGTH_OF_SHAPE = 0.3
 # In pixels: the width below which a region looks like a feature of its neighbour's texture.
@@ -147,6 +149,16 @@ def unevenness_of_split(coarse: Segmentation, fine: Segmentation) -> float:
     split = np.bincount(parents, minlength=len(coarse)) > 1
     local = (coarse.unevenness_in(split) * fine.unevenness_in(split[parents])) ** 0.5
     return min(max(local, 1 + _OVERALL_SHARE * (overall - 1)), overall)
+
+
+def doubt_about_levels(whole: Segmentation, split: Segmentation) -> float:
+    """What a first split may gain just by parting the high ground of one field from the low.
+
+    Patches see a noisy field's level only roughly, so a mean for each part helps them a little.
+    """
+    first, second = (texture.mean[-1] for texture in split.textures)
+    contrast = abs(first - second) / whole.textures[0].scatter[-1, -1] ** 0.5
+    return float(_PER_LEVEL * whole.canvas.count**0.5 * min(contrast, _MOST_LEVELS))
 
 
 def _rate(penalty: tuple[float, float], unevenness: float) -> float:

@@ -1,4 +1,4 @@
-"""Three ways to propose a split of one region: by texture, by level, and along jumps."""
+"""Ways to propose a split of one region: by texture, by level, along a curve or along a foam."""
 
 import math
 
@@ -10,8 +10,8 @@ from nsgrid._native import core
 from nsgrid.partition._bisect import bisect
 from nsgrid.partition._canvas import BORDER, Map, block_sums, crop, fill_from_nearest
 from nsgrid.partition._curves import find_curves
-from nsgrid.partition._jumps import step_gains
 from nsgrid.partition._cut import minimum_cut
+from nsgrid.partition._jumps import step_gains
 from nsgrid.partition._moves import anneal, recut, refit
 from nsgrid.partition._segmentation import APART, MINOR_SCORES, SCALE_SCORE, Segmentation
 
@@ -22,7 +22,9 @@ _CUT_STEPS = 3
 _LEAST_CONTRAST = 0.25
 _MINOR_WEIGHT = 0.6
 
+# In a region with a larger box, texture tells more than a faint jump does.
 _MOST_FOR_CURVES = 100_000
+# Of a region: the least that a curve cuts off, and by which two curves differ.
 _LEAST_SHARE = 0.05
 
 _BUBBLE = 8
@@ -94,8 +96,8 @@ def _sharpen(
     return found
 
 
-def split_along_jumps(
-    state: Segmentation, label: int, rng: np.random.Generator, hint: Mask | None = None
+def split_along_foam(
+    state: Segmentation, label: int, hint: Mask, rng: np.random.Generator
 ) -> Segmentation | None:
     """Fill the region with a foam, let its walls settle on jumps, and cut along its walls.
 
@@ -127,10 +129,8 @@ def split_along_jumps(
     sizes = np.bincount(own, minlength=count).astype(float)
     sums[:, MINOR_SCORES] *= _MINOR_WEIGHT
     walls = walls + walls.T + _FOAM_CUT * state.unevenness * core.boundary_lengths(foam, count)
-    start = None if hint is None else 2 * np.bincount(own, hint.ravel()[pixels], count) > sizes
-    chosen = bisect(walls, sums, sizes, start, rng)
-    cut = _with_new_region(state, label, chosen[foam])
-    return cut if len(cut) > len(state) else None
+    start = 2 * np.bincount(own, hint.ravel()[pixels], count) > sizes
+    return split_off(state, label, bisect(walls, sums, sizes, start, rng)[foam])
 
 
 def sides_of_curves(state: Segmentation, label: int, most: int) -> list[Mask]:
@@ -183,7 +183,7 @@ def _two_means(values: Array) -> float:
     return threshold
 
 
-def _foam(inside: Mask, hint: Mask | None, rng: np.random.Generator) -> Map:
+def _foam(inside: Mask, hint: Mask, rng: np.random.Generator) -> Map:
     """Bubbles laid like bricks, numbered from 0, with -1 outside."""
     side = max(_BUBBLE, math.isqrt(np.count_nonzero(inside) // _MOST_BUBBLES))
     while np.count_nonzero(block_sums(inside, side)) > 1.5 * _MOST_BUBBLES:  # A thin region.
@@ -191,8 +191,7 @@ def _foam(inside: Mask, hint: Mask | None, rng: np.random.Generator) -> Map:
     rows, columns = np.nonzero(inside)
     course = (rows + rng.integers(side)) // side
     brick = (columns + rng.integers(side) + course % 2 * (side // 2)) // side
-    if hint is not None:
-        brick = 2 * brick + hint[inside]
+    brick = 2 * brick + hint[inside]
     foam = np.full(inside.shape, -1, np.int16)
     foam[inside] = np.unique(course * (brick.max() + 1) + brick, return_inverse=True)[1]
     return foam

@@ -13,14 +13,13 @@ from nsgrid.estimation import (
     Estimation,
     Problem,
     VecchiaObjective,
+    fit_mean,
     maximise,
     resume,
     sample_stencils,
 )
-from nsgrid.estimation._objectives import fit_mean
 from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, add_terms
-from nsgrid.linalg import ConvergenceError, Layout, System
-from nsgrid.linalg._stencils import Stencils
+from nsgrid.linalg import ConvergenceError, Layout, Stencils, System
 
 _STENCILS = 6000
 _TOLERANCE = 0.1

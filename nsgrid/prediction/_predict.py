@@ -10,8 +10,7 @@ from nsgrid._memory import check_memory
 from nsgrid._native import core
 from nsgrid._progress import Report, part_of, silent
 from nsgrid.estimation import Estimate, Problem
-from nsgrid.linalg import Layout, Model
-from nsgrid.linalg._sampling import Sampler
+from nsgrid.linalg import Layout, Model, Sampler
 from nsgrid.prediction._kriging import Kriging
 from nsgrid.prediction._variance import kriging_variance
 

@@ -12,7 +12,7 @@ import numpy as np
 from nsgrid._checks import Array, Mask
 from nsgrid._native import core
 from nsgrid._progress import Report
-from nsgrid.linalg._sampling import Sampler
+from nsgrid.linalg import Sampler
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._local import LocalKriging
 
