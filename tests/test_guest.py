@@ -173,14 +173,17 @@ def state():
         pyfftw.interfaces.cache.is_enabled(), np.float64(5e-324) * 2,
     ])
 
-before, loaded = state(), set(sys.modules)
+def packages():
+    return {name.partition(".")[0] for name in sys.modules}
+
+before, loaded = state(), packages()
 import nsgrid
 y = nsgrid.Covariance((70, 90), shared=nsgrid.QuasiMatern(1, 3, 1, 0.1), threads=2).sample(rng=0)
 y[5:9, 5:9] = np.nan
 fit = nsgrid.fit(y[:20, :20], regions=None)
 fit.predict(), fit.simulate(), fit.summary(), nsgrid.interop.from_gstools
 assert state() == before
-new = {name.partition(".")[0] for name in set(sys.modules) - loaded} - sys.stdlib_module_names
+new = packages() - loaded - sys.stdlib_module_names
 print(*sorted(name for name in new - {"numpy", "scipy", "tqdm"} if not name.startswith("_")))
 """
 

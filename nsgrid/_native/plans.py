@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyfftw
@@ -33,13 +33,22 @@ os.register_at_fork(
 )
 
 
-class Plans(NamedTuple):
+@dataclass
+class Plans:
     """For two complex lines at once; see csrc/fft.h. Each step has a plan for each direction."""
 
     interleaved: bool
     first: list[pyfftw.FFTW]
-    second: list[pyfftw.FFTW] | None = None
+    second: list[pyfftw.FFTW] = field(default_factory=list)
     twiddles: Array | None = None
+
+    def __del__(self) -> None:
+        # Destroying a plan takes pyFFTW's lock too, on whichever thread lets go of it last.
+        # When Python exits, it may have cleared this module first.
+        if _planning is not None:
+            with _planning:
+                self.first.clear()
+                self.second.clear()
 
 
 def plans_for(torus: tuple[int, int]) -> tuple[Plans, Plans]:
