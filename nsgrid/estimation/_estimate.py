@@ -34,8 +34,10 @@ PROBE_DESIGNS = ("whitened", "independent", "dependent")
 _FINAL_TOLERANCE = 0.05
 _MOST_EXACT_EVALUATIONS = 100
 _LOG_VANISHED = math.log(1e-5)
-# While the solves take more iterations than this, the least nugget is raised.
+# The least nugget is raised while solves take more iterations than this, or rounding moves the
+# log-likelihood by more than this.
 EASY_ITERATIONS = 200
+_MOST_ROUNDING = 0.3
 FLOOR_RAISES = 4
 FLOOR_FACTOR = 30
 # Where the probes' noise would cost more log-likelihood than this, and more are cheap, add some.
@@ -128,8 +130,10 @@ def _solve_by_scoring(
     # On data without noise, the likelihood peaks where K is too near singular to solve with.
     at = None
     for _ in range(FLOOR_RAISES if space.named("nugget").any() else 0):
-        if (at := if_solvable(objective(), rough.best.x, EASY_ITERATIONS)) is not None:
+        at = if_solvable(objective(), rough.best.x, EASY_ITERATIONS)
+        if at is not None and at.rounding < _MOST_ROUNDING:
             break
+        at = None
         space.raise_nugget_floor(FLOOR_FACTOR)
         rough = estimation.search([space.clip(rough.best.x)])
     for share in (0, 0.3, 0.6) if space.slots else ():

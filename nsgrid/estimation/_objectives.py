@@ -44,6 +44,8 @@ class Evaluation:
     probe_scores: Array
     #: Of the probes' last solves.
     iterations: int = 0
+    #: About how far rounding errors in K may move the log-likelihood.
+    rounding: float = 0.0
 
 
 def _log_likelihood(n: float, logdet: float, quadratic: float) -> float:
@@ -191,6 +193,17 @@ class RawProbes:
         return np.concatenate(terms)
 
 
+def _rounding(system: System, solved_probe: Array) -> float:
+    """K's eigenvalues each err by about ε times the largest, which a constant image reveals.
+
+    The mean square of a solved probe is about the mean of their reciprocals.
+    """
+    layout = system.layout
+    ones = layout.observed.reshape(1, -1).astype(float)
+    largest = abs(system.multiply(ones).sum()) / layout.n_observed
+    return float(np.finfo(float).eps * largest * (solved_probe**2).sum() / layout.n_observed**0.5)
+
+
 class ExactObjective:
     """The model's own likelihood, and its unbiased stochastic score.
 
@@ -226,6 +239,7 @@ class ExactObjective:
             logdets += trace_terms(solved, layout.n_observed)
             if len(x) and self._raw is None:
                 traces.append(system.bilinear(solved.x, system.precondition(probes)))
+        rounding = _rounding(system, solved.x[0])
         information, controls = system.factor_score(panels)
         iterations = int(solved.iterations.max())
         del panels, probes, solved  # The mean's solves need their memory.
@@ -252,4 +266,5 @@ class ExactObjective:
             logdet,
             scores * slopes,
             iterations,
+            rounding,
         )

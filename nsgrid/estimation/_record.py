@@ -13,6 +13,7 @@ from nsgrid.estimation._uncertainty import Parameter, describe, remarks, vector_
 from nsgrid.linalg import Model
 
 _SHORTFALL = "The solver"
+_NOTABLE_ROUNDING = 2.0
 _NOTABLE_GAIN = 2.5
 _ALIASED = Parameter(0.0, math.inf, (-math.inf, math.inf), "unidentified")
 
@@ -71,6 +72,11 @@ def summarise(
         "variance of the whole image."
         for k in estimation.tiny_regions
     ]
+    if at.rounding > _NOTABLE_ROUNDING:
+        notes.append(
+            "The covariance is so nearly singular that rounding may move the log-likelihood by "
+            f"{at.rounding:.2g}. Hold the nugget at a larger value, or the smoothness at a smaller."
+        )
     if not found.converged or found.remaining_gain > _NOTABLE_GAIN:
         verb = "stopped by its own rule" if found.converged else "did not converge: it stopped"
         notes.insert(
