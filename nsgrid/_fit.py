@@ -118,11 +118,6 @@ def fit(
             f'regions is {regions!r}, but must be "auto", a grid of labels, a Partition, or None '
             "for a stationary model."
         )
-    if regions is None and weights is None and isinstance(local, Kernel) and local != FREE:
-        raise ValueError(
-            f"local is {local!r}, but regions=None leaves no place for a local process. "
-            "Pass the kernel as shared=, or pass regions."
-        )
     automatic = isinstance(regions, str) and weights is None
     threads = count_threads(threads)
 

@@ -77,7 +77,12 @@ def with_nearest_labels(labels: Array, unlabelled: Mask) -> Array:
 
 def local_patterns(local: Any, layout: Layout) -> list[Kernel]:
     if not isinstance(local, list | tuple):
-        return [check_kernel(local, "local")] * layout.n_local
+        if check_kernel(local, "local") != FREE and not layout.n_local:
+            raise ValueError(
+                f"local is {local!r}, but without regions a local process has no place. "
+                "Pass the kernel as shared=, or pass regions."
+            )
+        return [local] * layout.n_local
     if len(local) != layout.n_local:
         raise ValueError(
             f"local has {len(local)} kernels, but there are {layout.n_local} regions or weights. "

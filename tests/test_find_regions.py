@@ -96,7 +96,7 @@ def test_tiny_images_are_one_region(shape, method):
 
 
 def test_foam_of_a_long_row_stays_small():
-    foam = _foam(np.ones((1, 50_000), bool), None, np.random.default_rng(0))
+    foam = _foam(np.ones((1, 50_000), bool), np.zeros((1, 50_000), bool), np.random.default_rng(0))
     assert 100 < foam.max() < 1000
 
 

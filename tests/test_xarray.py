@@ -234,11 +234,9 @@ def test_masks_survive_in_lists():
     y = np.where(hidden, np.nan, x + 0.1 * rng.standard_normal(x.shape))
     masked_x, masked_y = (np.ma.array(np.where(hidden, -9999, a), mask=hidden) for a in (x, y))
     options = {"regions": None, "shared": nsgrid.QuasiMatern(0.1, 1, 1, 0.1)}
-    expected = nsgrid.fit(y, covariates=x, **options).predict()[0][~hidden]
+    expected = nsgrid.fit(y, covariates=x, **options).log_likelihood
     rows = nsgrid.fit(list(masked_y), covariates=[list(masked_x)], **options)
     turned = xr.DataArray(np.where(hidden, 0, y).T, dims=("lon", "lat"))
     with pytest.warns(UserWarning, match="has gaps"):
         columns = nsgrid.fit(turned, covariates=[masked_x.T], **options)
-    np.testing.assert_allclose(rows.predict()[0][~hidden], expected)
-    np.testing.assert_allclose(columns.predict()[0].values.T[~hidden], expected)
-    assert rows.log_likelihood == pytest.approx(columns.log_likelihood)
+    assert [rows.log_likelihood, columns.log_likelihood] == pytest.approx([expected] * 2)

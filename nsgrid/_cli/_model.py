@@ -54,7 +54,7 @@ def model_options(options: argparse.Namespace) -> dict[str, Any]:
     kernel = _KERNELS[options.kernel](smoothness=options.smoothness, **directions)
     return {
         "shared": None if options.no_shared else kernel,
-        "local": kernel,
+        "local": () if options.regions == "none" else kernel,
         "mean": options.mean,
         "embedding": options.embedding,
     }

@@ -79,5 +79,5 @@ def _open(source: str, options: argparse.Namespace) -> Tiling:
 
 def _fill_model(tiling: Tiling) -> dict[str, Any]:
     directed = QuasiMatern(anisotropy=None, angle=None)
-    shared = QuasiMatern() if tiling.regions else directed
-    return {"shared": shared, "local": directed, "mean": "regional"}
+    shared, local = (QuasiMatern(), directed) if tiling.regions else (directed, ())
+    return {"shared": shared, "local": local, "mean": "regional"}

@@ -48,7 +48,9 @@ def step_gains(state: Segmentation, label: int, box: tuple[slice, slice]) -> NDA
 
     @functools.cache
     def gains_without(foreign: int) -> NDArray[np.float32]:
-        apart = canvas.patches.costs_given(texture, pixels, own & ~np.uint16(foreign | 1))
+        # The wide window goes with any neighbour that is cut off.
+        patterns = np.where(own & foreign, own & ~np.uint16(foreign | 1), own)
+        apart = canvas.patches.costs_given(texture, pixels, patterns)
         ratios = np.exp((joined - apart).clip(-50, 50).astype(np.float32))
         plane = np.zeros(height * width + 2 * room, np.float32)
         plane[places] = np.log(APART * ratios + (1 - APART))
