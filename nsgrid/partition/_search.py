@@ -29,8 +29,8 @@ _Proposal: TypeAlias = Callable[[np.random.Generator], Segmentation | None]
 # The blurs from which splits by texture start, in pixels, for a region of up to _USUAL_SIZE.
 _WIDTHS = (4.0, 10.0)
 _USUAL_SIZE = 16_000
-# In a larger region, texture tells more than jumps do.
-_MOST_FOR_FOAM = 60_000
+# In a larger region a foam doubles the time, and the boundary comes out no better.
+_MOST_FOR_FOAM = 20_000
 _FOAM_ROUNDS, _PATIENCE = 5, 2
 # The smooth curves that are polished and judged.
 _CURVES = 3
