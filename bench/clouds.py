@@ -17,7 +17,7 @@ import scipy.interpolate
 import nsgrid
 from nsgrid._bench import duration, figure, markdown
 from nsgrid._scenes import observed_pixels
-from nsgrid.prediction import Scores
+from nsgrid.prediction import score_errors
 
 # Each image's source, and whether its logarithm is taken.
 IMAGES = {
@@ -53,7 +53,7 @@ def fill(y, truth, hidden):
     start = time.perf_counter()
     mean, std = nsgrid.fill(y)
     seconds = time.perf_counter() - start
-    scores = Scores.of((mean - truth)[hidden], std[hidden])
+    scores = score_errors((mean - truth)[hidden], std[hidden])
     rivals = [np.sqrt(np.mean((f(y) - truth)[hidden] ** 2)) for f in (linear, biharmonic)]
     return {
         "RMSE": figure(scores.rmse),
@@ -71,9 +71,9 @@ def regions(y, truth, hidden):
     for name, fit in fits.items():
         mean, std = fit.predict()
         errors, std = (mean - truth)[hidden], std[hidden]
-        crps[f"CRPS, {name}"] = figure(Scores.of(errors, std).crps)
+        crps[f"CRPS, {name}"] = figure(score_errors(errors, std).crps)
         coverages[f"Coverage by region, {name}"] = " ".join(
-            f"{Scores.of(errors[labels == k], std[labels == k]).coverage:.2f}"
+            f"{score_errors(errors[labels == k], std[labels == k]).coverage:.2f}"
             for k in np.unique(labels)
         )
     return crps | coverages

@@ -16,7 +16,7 @@ import numpy as np
 
 import nsgrid
 from nsgrid._bench import duration, markdown
-from nsgrid.prediction import Scores
+from nsgrid.prediction import score_errors
 
 HEADER = "Method", "MAE", "RMSE", "CRPS", "INT", "CVG", "Time"
 SPACING = -0.009274, 0.009274
@@ -24,7 +24,7 @@ TRUE_KERNEL = nsgrid.Matern(16.40771, 1 / 0.75, 0.5, 0.05)
 
 
 def row(name, errors, std, seconds):
-    s = Scores.of(errors, std)
+    s = score_errors(errors, std)
     figures = s.mae, s.rmse, s.crps, s.interval_score, s.coverage
     return name, *(f"{value:.3f}" for value in figures), duration(seconds)
 

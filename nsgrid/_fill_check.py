@@ -12,7 +12,7 @@ from nsgrid._fill import fill
 from nsgrid._images import as_covariates, as_image
 from nsgrid._labelled import Frame, unlabel
 from nsgrid._progress import Progress, part_of, reporting
-from nsgrid.prediction import Scores, hold_outs
+from nsgrid.prediction import Scores, hold_outs, score_errors
 
 
 def cross_validate(
@@ -79,7 +79,7 @@ def cross_validate(
             errors.append(mean - image[hidden])
             stds.append(std)
         report("Done", 1)
-    return Scores.of(np.concatenate(errors), np.concatenate(stds))
+    return score_errors(np.concatenate(errors), np.concatenate(stds))
 
 
 def _at_hidden(result: Any, hidden: Mask, frame: Frame) -> list[Array]:

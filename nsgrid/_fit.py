@@ -185,8 +185,11 @@ def fit(
 
 def warn_of_shortfall(result: Estimate, stacklevel: int, solver: str = "scoring") -> None:
     if result.shortfall:
-        remedy = 'solver="scoring"' if solver == "paper" else "more probes, or a simpler model"
-        message = f"{result.shortfall} Try start= this fit, with {remedy}."
+        remedy = 'solver="scoring"' if solver == "paper" else "more probes"
+        message = (
+            f"{result.shortfall} Try a simpler model, or in Python pass this fit as start= "
+            f"with {remedy}."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
 
 

@@ -87,6 +87,16 @@ def test_one_tile_is_the_whole_fit(client, mean):
     assert abs(tiled.log_likelihood - whole.log_likelihood) < 0.5
 
 
+def test_rounding_does_not_spoil_the_likelihood_of_an_image_without_noise(client):
+    rows, columns = np.indices((20, 30))
+    y = np.exp(-((rows - 9) ** 2 + (columns - 12) ** 2) / 90)
+    fit = fit_tiled(y, client=client)
+    assert fit.converged
+    K = dense.covariance(y.shape, shared=fit.shared)
+    exact = dense.log_likelihood(K, y.ravel(), np.ones((y.size, 1)))
+    assert fit.log_likelihood == pytest.approx(exact, abs=0.1 + 4 * fit.log_likelihood_error)
+
+
 def test_stages_on_samples_end_at_the_same_maximum(client, monkeypatch):
     model = {"shared": QuasiMatern(None, None, 0.5, 0.1), "tile": 11, "client": client}
     direct, stages = fit_tiled(SCENE.y, **model), []

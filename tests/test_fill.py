@@ -10,14 +10,14 @@ import xarray
 import nsgrid
 from nsgrid import Matern
 from nsgrid._scenes import make_scene, observed_pixels
-from nsgrid.prediction import Scores, _candidates, hold_outs
+from nsgrid.prediction import _candidates, hold_outs, score_errors
 
 SMALL = make_scene("medium", (24, 30), gaps="clouds")
 
 
 def score(prediction, truth, where):
     mean, std = prediction
-    return Scores.of((mean - truth)[where], std[where])
+    return score_errors((mean - truth)[where], std[where])
 
 
 @pytest.fixture(scope="module")
@@ -161,7 +161,7 @@ def test_bad_input(y, options, message):
 
 def test_scores_match_their_definitions():
     errors, std = np.array([0.3, -2.5, 1.0, 0.0]), np.array([0.5, 1.0, 0.0, 2.0])
-    scores = Scores.of(errors, std)
+    scores = score_errors(errors, std)
     x = np.linspace(-20, 20, 400_001)[:, None]
     forecast = scipy.stats.norm.cdf(x, scale=np.maximum(std, 1e-12))
     assert scores.crps == pytest.approx(40 * np.mean((forecast - (x >= errors)) ** 2), rel=1e-3)
@@ -195,7 +195,7 @@ def test_cross_validation_scores_only_what_it_hid():
     scores = nsgrid.cross_validate(SMALL.y, method=zeros, folds=2, width=0.7)
     hidden = np.concatenate(seen)
     assert len(seen) == 2
-    assert scores == Scores.of(-hidden, np.full(len(hidden), 0.7))
+    assert scores == score_errors(-hidden, np.full(len(hidden), 0.7))
 
 
 @pytest.mark.parametrize("order", [("y", "x"), ("x", "y")])

@@ -107,6 +107,7 @@ class Part:
             columns.T @ own.coefficient_information @ columns,
             own.logdets,
             own.probe_scores @ slots,
+            rounding=own.rounding,
         )
 
 

@@ -7,7 +7,6 @@ from nsgrid._checks import Array
 from nsgrid.distributed._objective import Part, Plan, SummedObjective
 from nsgrid.distributed._tiles import Tile
 from nsgrid.estimation import (
-    EASY_ITERATIONS,
     FLOOR_FACTOR,
     FLOOR_RAISES,
     Evaluation,
@@ -16,7 +15,7 @@ from nsgrid.estimation import (
     Texture,
     VecchiaObjective,
     guesses,
-    if_solvable,
+    if_well_conditioned,
     maximise,
     measure_textures,
     resume,
@@ -61,7 +60,7 @@ def search(
         fullest.problem, fullest.space, signs, best.coefficients[fullest.columns]
     )
     for _ in range(FLOOR_RAISES if space.named("nugget").any() else 0):
-        if if_solvable(exact, best.x[fullest.slots], EASY_ITERATIONS) is not None:
+        if if_well_conditioned(exact, best.x[fullest.slots]) is not None:
             break
         space.raise_nugget_floor(FLOOR_FACTOR)
         best = _climb(parts, space, [space.clip(best.x)], *_POLISH, size)

@@ -1,14 +1,13 @@
 """Maximum likelihood by the stochastic score: objectives, solvers and standard errors."""
 
 from nsgrid.estimation._estimate import (
-    EASY_ITERATIONS,
     FLOOR_FACTOR,
     FLOOR_RAISES,
     PROBE_DESIGNS,
     SOLVERS,
     Settings,
     estimate,
-    if_solvable,
+    if_well_conditioned,
 )
 from nsgrid.estimation._objectives import (
     Evaluation,
@@ -28,7 +27,6 @@ from nsgrid.estimation._starts import Texture, guesses, measure_textures, resume
 from nsgrid.estimation._uncertainty import Parameter, on_normal_scale
 
 __all__ = [
-    "EASY_ITERATIONS",
     "FLOOR_FACTOR",
     "FLOOR_RAISES",
     "MEANS",
@@ -52,7 +50,7 @@ __all__ = [
     "estimate",
     "fit_mean",
     "guesses",
-    "if_solvable",
+    "if_well_conditioned",
     "maximise",
     "measure_textures",
     "on_normal_scale",

@@ -36,7 +36,7 @@ _MOST_EXACT_EVALUATIONS = 100
 _LOG_VANISHED = math.log(1e-5)
 # The least nugget is raised while solves take more iterations than this, or rounding moves the
 # log-likelihood by more than this.
-EASY_ITERATIONS = 200
+_EASY_ITERATIONS = 200
 _MOST_ROUNDING = 0.3
 FLOOR_RAISES = 4
 FLOOR_FACTOR = 30
@@ -130,15 +130,13 @@ def _solve_by_scoring(
     # On data without noise, the likelihood peaks where K is too near singular to solve with.
     at = None
     for _ in range(FLOOR_RAISES if space.named("nugget").any() else 0):
-        at = if_solvable(objective(), rough.best.x, EASY_ITERATIONS)
-        if at is not None and at.rounding < _MOST_ROUNDING:
+        if (at := if_well_conditioned(objective(), rough.best.x)) is not None:
             break
-        at = None
         space.raise_nugget_floor(FLOOR_FACTOR)
         rough = estimation.search([space.clip(rough.best.x)])
     for share in (0, 0.3, 0.6) if space.slots else ():
         x = space.clip(rough.best.x + share * (starts[0] - rough.best.x))
-        at = at or if_solvable(objective(), x, MOST_ITERATIONS)
+        at = at or _if_solvable(objective(), x, MOST_ITERATIONS)
     at = at or objective()(space.clip(starts[0]))
 
     wanted = math.ceil(len(signs) * noise_gain(space, at) / _WANTED_NOISE_GAIN)
@@ -158,7 +156,12 @@ def _solve_by_scoring(
     )
 
 
-def if_solvable(objective: ExactObjective, x: Array, iterations: int) -> Evaluation | None:
+def if_well_conditioned(objective: ExactObjective, x: Array) -> Evaluation | None:
+    at = _if_solvable(objective, x, _EASY_ITERATIONS)
+    return at if at is not None and at.rounding < _MOST_ROUNDING else None
+
+
+def _if_solvable(objective: ExactObjective, x: Array, iterations: int) -> Evaluation | None:
     try:
         return objective(x, iterations=iterations)
     except ConvergenceError:

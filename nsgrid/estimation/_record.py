@@ -9,7 +9,13 @@ import scipy.linalg
 from nsgrid._checks import Array
 from nsgrid.estimation._scoring import Maximum
 from nsgrid.estimation._search import Estimation
-from nsgrid.estimation._uncertainty import Parameter, describe, remarks, vector_covariance
+from nsgrid.estimation._uncertainty import (
+    Parameter,
+    describe,
+    normal_parameter,
+    remarks,
+    vector_covariance,
+)
 from nsgrid.linalg import Model
 
 _SHORTFALL = "The solver"
@@ -54,7 +60,7 @@ def summarise(
     mean_covariance = regression.to_user @ spread @ regression.to_user.T
     mean_covariance += np.diag(regression.aliased)
     means = [
-        _ALIASED if aliased else Parameter.normal(value, math.sqrt(variance))
+        _ALIASED if aliased else normal_parameter(value, math.sqrt(variance))
         for value, variance, aliased in zip(
             regression.to_user @ coefficients,
             np.diag(mean_covariance),

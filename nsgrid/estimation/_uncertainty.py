@@ -33,10 +33,10 @@ class Parameter:
     #: "ok", "lower bound", "upper bound" or "unidentified".
     status: str = "ok"
 
-    @classmethod
-    def normal(cls, value: float, std_error: float) -> "Parameter":
-        value, std_error = float(value), float(std_error)
-        return cls(value, std_error, (value - _Z * std_error, value + _Z * std_error))
+
+def normal_parameter(value: float, std_error: float) -> Parameter:
+    value, std_error = float(value), float(std_error)
+    return Parameter(value, std_error, (value - _Z * std_error, value + _Z * std_error))
 
 
 def on_normal_scale(parameter: Parameter, name: str | None) -> tuple[float, float]:

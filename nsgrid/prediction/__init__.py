@@ -1,7 +1,7 @@
 """Kriging, conditional simulation, the ensemble behind `fill`, and checks on hidden pixels."""
 
 from nsgrid.prediction._ensemble import Ensemble, fill_gaps
-from nsgrid.prediction._holdout import Scores, hold_outs
+from nsgrid.prediction._holdout import Scores, hold_outs, score_errors
 from nsgrid.prediction._predict import krige, predict, report_lost, simulate
 
 __all__ = [
@@ -12,5 +12,6 @@ __all__ = [
     "krige",
     "predict",
     "report_lost",
+    "score_errors",
     "simulate",
 ]

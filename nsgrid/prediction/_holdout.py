@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy import special
@@ -33,27 +32,27 @@ class Scores:
     coverage: float
     n_pixels: int
 
-    @classmethod
-    def of(cls, errors: Array, std: Array) -> Self:
-        size, half = np.abs(errors), Z_95 * std
-        z = np.minimum(np.divide(size, std, out=np.full_like(size, 40), where=std > 0), 40)
-        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-        crps = size * special.erf(z / math.sqrt(2)) + std * (2 * density - 1 / math.sqrt(math.pi))
-        return cls(
-            mae=float(size.mean()),
-            rmse=math.sqrt(np.mean(size**2)),
-            crps=float(crps.mean()),
-            interval_score=float(np.mean(2 * half + 40 * np.maximum(size - half, 0))),
-            coverage=float(np.mean(size <= half)),
-            n_pixels=size.size,
-        )
-
     def __str__(self) -> str:
         return (
             f"MAE {self.mae:.4g}, RMSE {self.rmse:.4g}, CRPS {self.crps:.4g}, interval score "
             f"{self.interval_score:.4g}, 95% coverage {self.coverage:.3f} "
             f"({self.n_pixels:,} hidden pixels)"
         )
+
+
+def score_errors(errors: Array, std: Array) -> Scores:
+    size, half = np.abs(errors), Z_95 * std
+    z = np.minimum(np.divide(size, std, out=np.full_like(size, 40), where=std > 0), 40)
+    density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    crps = size * special.erf(z / math.sqrt(2)) + std * (2 * density - 1 / math.sqrt(math.pi))
+    return Scores(
+        mae=float(size.mean()),
+        rmse=math.sqrt(np.mean(size**2)),
+        crps=float(crps.mean()),
+        interval_score=float(np.mean(2 * half + 40 * np.maximum(size - half, 0))),
+        coverage=float(np.mean(size <= half)),
+        n_pixels=size.size,
+    )
 
 
 def hold_outs(observed: Mask, rng: np.random.Generator) -> Iterator[Mask]:
