@@ -19,11 +19,12 @@ from nsgrid.estimation import (
     maximise,
     measure_textures,
     resume,
+    rivals,
     sample_stencils,
 )
 from nsgrid.linalg import Model, draw_signs
 
-# The stencils that all the sampled tiles may spend on trying each start, then on the best one,
+# The stencils that all the sampled tiles may spend on trying each start, then on the best ones,
 # with the log-likelihood that may be left to gain.
 _TRIAL = 6_000, 0.2
 _POLISH = 40_000, 0.02
@@ -50,8 +51,8 @@ def search(
     tame, size = starts[0], len(plan.offset)
     if earlier is not None:
         starts = [resume(space, tame, earlier)]
-    best = _climb(parts, space, starts, *_TRIAL, size)
-    best = _climb(parts, space, [best.x], *_POLISH, size)
+    trials = _climb(parts, space, starts, *_TRIAL, size)
+    best = _climb(parts, space, [at.x for at in trials], *_POLISH, size)[0]
 
     # On data without noise, the likelihood peaks where K is too near singular to solve with.
     fullest = max(parts, key=lambda part: part.problem.layout.n_observed)
@@ -63,7 +64,7 @@ def search(
         if if_well_conditioned(exact, best.x[fullest.slots]) is not None:
             break
         space.raise_nugget_floor(FLOOR_FACTOR)
-        best = _climb(parts, space, [space.clip(best.x)], *_POLISH, size)
+        best = _climb(parts, space, [space.clip(best.x)], *_POLISH, size)[0]
     return best, space.clip(tame), space.lower
 
 
@@ -79,7 +80,8 @@ def _textures(parts: list[Part], n_processes: int) -> list[Texture]:
 
 def _climb(
     parts: list[Part], space: Space, starts: list[Array], budget: int, tolerance: float, size: int
-) -> Evaluation:
+) -> list[Evaluation]:
+    """The best maximum from `starts`, then its rivals."""
     objectives = [
         VecchiaObjective(p.problem, p.space, sample_stencils(p.problem, budget // len(parts)))
         for p in parts
@@ -89,11 +91,12 @@ def _climb(
         np.zeros(size),
         sum(part.problem.layout.n_observed for part in parts),
     )
-    tolerance *= max(each.thinning for each in objectives)
+    thinning = max(each.thinning for each in objectives)
+    tolerance *= thinning
     found = [
         maximise(
             objective, space, objective(x), tolerance=tolerance, most_evaluations=_MOST_EVALUATIONS
         )
         for x in starts
     ]
-    return max(found, key=lambda maximum: maximum.best.log_likelihood).best
+    return rivals(space, [maximum.best for maximum in found], thinning)

@@ -21,7 +21,7 @@ from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Maximum, Secant, maximise
-from nsgrid.estimation._search import Estimation, approximate
+from nsgrid.estimation._search import Estimation, approximate, rivals
 from nsgrid.estimation._selection import choose_shared
 from nsgrid.estimation._starts import Texture, guesses, measure_textures, resume
 from nsgrid.estimation._uncertainty import Parameter, on_normal_scale
@@ -55,6 +55,7 @@ __all__ = [
     "measure_textures",
     "on_normal_scale",
     "resume",
+    "rivals",
     "sample_stencils",
     "solve_normal",
     "summarise",

@@ -19,8 +19,15 @@ Secant: TypeAlias = tuple[Array, Array]
 
 _SECANTS_KEPT = 4
 _LONGEST_SECANT = 0.6
+# The squared change of the information along a secant, relative to the information.
+_MOST_DRIFT = 0.25
 _LARGEST_RADIUS = 1.5
 _SMALLEST_RADIUS = 1e-4
+# Shares of the gain that a step promised.
+_POOR, _GOOD = 0.25, 0.6
+_MOST_CORRECTIONS = 3
+# Shares of a poor step's length, and of its shortfall.
+_CORRECTION_LENGTH, _RECOVERED = 0.3, 0.75
 # A failed solve is the dearest kind, so do not wait for many.
 _MOST_FAILURES = 4
 # Where no step can be confirmed any more, a predicted gain this small still counts as converged.
@@ -76,8 +83,23 @@ def maximise(
             radius = length / 4
             continue
 
+        for _ in range(_MOST_CORRECTIONS):
+            if gain >= _POOR * promised:
+                break
+            if (correction := _back_to_ridge(space, trial, length, promised - gain)) is None:
+                break
+            evaluations += 1
+            try:
+                second = objective(space.move(trial.x, correction))
+            except ConvergenceError:
+                failures += 1
+                break
+            if not (second_gain := _gain(current, second)) > gain:
+                break
+            trial, gain = second, second_gain
+
         moved = trial.x - current.x
-        if np.abs(moved / units).max() < _LONGEST_SECANT:
+        if np.abs(moved / units).max() < _LONGEST_SECANT and _straight(current, trial, units):
             expected = (current.information + trial.information) @ moved / 2
             secants = [
                 *secants[1 - _SECANTS_KEPT :],
@@ -87,10 +109,31 @@ def maximise(
             secants = []
         if gain > 0:
             current = trial
-        if gain < 0.25 * promised:
+        if gain < _POOR * promised:
             radius = length * (0.5 if gain > 0 else 0.3)
-        elif gain > 0.6 * promised:
+        elif gain > _GOOD * promised:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+
+
+def _back_to_ridge(space: Space, at: Evaluation, length: float, shortfall: float) -> Array | None:
+    """A short step that wins back most of what a step of `length` fell short by, if there is one.
+
+    Many pixels fix the sum of two processes far better than its parts. The ridge between those is
+    narrow and curved, so a straight step along it lands beside it, and shorter ones would crawl.
+    """
+    model = QuadraticModel(space, at, space.units(at.x, at.information), at.information)
+    step, promised = model.step(_CORRECTION_LENGTH * length)
+    return step if promised > _RECOVERED * shortfall else None
+
+
+def _straight(start: Evaluation, end: Evaluation, units: Array) -> bool:
+    """Whether the information holds still over a step. Along a curved ridge, a secant misleads."""
+    moved = end.x - start.x
+    curvature = end.information * np.outer(units, units)
+    curvature += _least_damping(curvature) * np.eye(len(units))
+    drift = (end.information - start.information) @ moved * units
+    size = moved @ end.information @ moved
+    return bool(drift @ np.linalg.solve(curvature, drift) < _MOST_DRIFT * size)
 
 
 def noise_gain(space: Space, at: Evaluation) -> float:

@@ -1,5 +1,6 @@
 """The cheap first stage: maximise the Vecchia likelihood, from several starts."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -18,13 +19,17 @@ from nsgrid.estimation._scoring import Maximum, maximise
 from nsgrid.estimation._starts import guesses, measure_textures, resume
 from nsgrid.linalg import Model
 
-# The stencils that the Vecchia likelihood may spend on trying each start, then on the best one,
+# The stencils that the Vecchia likelihood may spend on trying each start, then on the best ones,
 # and the log-likelihood that may be left to gain each time.
 _SEARCH_BUDGET = 4_000
 _POLISH_BUDGET = 40_000
 _TRIAL_TOLERANCE = 0.2
 _SEARCH_TOLERANCE = 0.02
 _MOST_SEARCH_EVALUATIONS = 150
+# A sample may rank a maximum this far too low, for each unit of its extra noise.
+_RIVAL_DEFICIT = 20.0
+# The length of a step that parts two maxima.
+_DISTINCT = 0.05
 _LEAST_RESIDUALS = 5
 
 
@@ -97,21 +102,36 @@ class Estimation:
                 report=share,
             )
 
-        objective, width = VecchiaObjective(problem, space, coarse), 1 / (len(starts) + 1)
+        def shares(start: float, count: int) -> list[Report]:
+            edges = np.linspace(start, start + 0.5, count + 1).tolist()
+            return [part_of(report, *pair) for pair in itertools.pairwise(edges)]
+
+        objective = VecchiaObjective(problem, space, coarse)
         found = [
-            climb(
-                objective,
-                objective(x),
-                _TRIAL_TOLERANCE,
-                part_of(report, i * width, (i + 1) * width),
-            ).best
-            for i, x in enumerate(starts)
+            climb(objective, objective(x), _TRIAL_TOLERANCE, share).best
+            for x, share in zip(starts, shares(0, len(starts)), strict=True)
         ]
+        found = rivals(space, found, objective.thinning)
         if fine is not coarse:
             objective = VecchiaObjective(problem, space, fine)
             found = [objective(at.x) for at in found]
-        best = max(found, key=lambda at: at.log_likelihood)
-        return climb(objective, best, _SEARCH_TOLERANCE, part_of(report, 1 - width, 1))
+        polished = (
+            climb(objective, at, _SEARCH_TOLERANCE, share)
+            for at, share in zip(found, shares(0.5, len(found)), strict=True)
+        )
+        return max(polished, key=lambda maximum: maximum.best.log_likelihood)
+
+
+def rivals(space: Space, maxima: list[Evaluation], thinning: float) -> list[Evaluation]:
+    """The best of a sample's maxima, then the distinct ones that more data might prefer."""
+    best, *others = sorted(maxima, key=lambda at: -at.log_likelihood)
+    kept, units = [best], space.units(best.x, best.information)
+    for at in others:
+        if best.log_likelihood - at.log_likelihood < _RIVAL_DEFICIT * (thinning - 1) and all(
+            np.abs((at.x - other.x) / units).max() > _DISTINCT for other in kept
+        ):
+            kept.append(at)
+    return kept
 
 
 def approximate(
