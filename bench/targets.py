@@ -44,8 +44,9 @@ def converged(*measurements):
 def describe(m):
     text = duration(m.seconds)
     if "iterations" in m.facts:
-        steps = "steps" if m.case.work.startswith("fit") else "iterations"
-        text += f" ({m.facts['iterations']} {steps})"
+        steps = "step" if m.case.work.startswith("fit") else "iteration"
+        count = m.facts["iterations"]
+        text += f" ({count} {steps}{'' if count == 1 else 's'})"
     return text if converged(m) else f"{text}, not converged"
 
 

@@ -78,7 +78,8 @@ def test_regions_give_each_part_its_own_uncertainty():
     X = np.argwhere(np.ones((40, 60)))[:, ::-1]
     model = GridRegressor(regions="auto").fit(X, scene.y.ravel())
     std = model.predict(X, return_std=True)[1].reshape(40, 60)
-    assert np.median(std[scene.regions == 0]) > 2 * np.median(std[scene.regions == 1])
+    rough, smooth = (np.median(std[(scene.regions == k) & ~scene.observed]) for k in (0, 1))
+    assert rough > 2 * smooth
     left, right = model.predict([[-1, 20], [60, 2]], return_std=True)[1]
     assert left > right
 

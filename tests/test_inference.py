@@ -69,7 +69,9 @@ def test_bounds_and_unidentified_parameters_get_no_false_precision():
     noise = np.random.default_rng(1).standard_normal(SHAPE)
     white = nsgrid.fit(noise, regions=None).parameters
     assert white["shared.smoothness"].status != "ok"
-    assert white["shared.nugget"].status == "unidentified"
+    assert white["shared.variance"].status != "ok"
+    low, high = white["shared.nugget"].interval
+    assert low < 1 < high
     assert white["shared.smoothness"].std_error == np.inf
     smooth = Covariance(SHAPE, shared=QuasiMatern(1, 0.4, 30, 1e-4)).sample(rng=0)
     fit = nsgrid.fit(smooth, regions=None)

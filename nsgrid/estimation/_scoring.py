@@ -28,6 +28,7 @@ _POOR, _GOOD = 0.25, 0.6
 _MOST_CORRECTIONS = 3
 # Shares of a poor step's length, and of its shortfall.
 _CORRECTION_LENGTH, _RECOVERED = 0.3, 0.75
+_NEARLY_ALL = 0.9
 # A failed solve is the dearest kind, so do not wait for many.
 _MOST_FAILURES = 4
 # Where no step can be confirmed any more, a predicted gain this small still counts as converged.
@@ -86,7 +87,7 @@ def maximise(
         for _ in range(_MOST_CORRECTIONS):
             if gain >= _POOR * promised:
                 break
-            if (correction := _back_to_ridge(space, trial, length, promised - gain)) is None:
+            if (correction := _back_to_ridge(space, trial, length, promised, gain)) is None:
                 break
             evaluations += 1
             try:
@@ -115,15 +116,24 @@ def maximise(
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
 
 
-def _back_to_ridge(space: Space, at: Evaluation, length: float, shortfall: float) -> Array | None:
+def _back_to_ridge(
+    space: Space, at: Evaluation, length: float, promised: float, gain: float
+) -> Array | None:
     """A short step that wins back most of what a step of `length` fell short by, if there is one.
 
     Many pixels fix the sum of two processes far better than its parts. The ridge between those is
     narrow and curved, so a straight step along it lands beside it, and shorter ones would crawl.
     """
     model = QuadraticModel(space, at, space.units(at.x, at.information), at.information)
-    step, promised = model.step(_CORRECTION_LENGTH * length)
-    return step if promised > _RECOVERED * shortfall else None
+    radius, shortfall = _CORRECTION_LENGTH * length, promised - gain
+    most = model.step(radius)[1]
+    if not most > _RECOVERED * shortfall:
+        return None
+    # With room to spare it runs on along the ridge, at a loss that grows as the fourth power.
+    harmless = length * (_POOR * promised / shortfall) ** 0.25
+    while radius > harmless and model.step(radius / 4)[1] > _NEARLY_ALL * most:
+        radius /= 2
+    return model.step(radius)[0]
 
 
 def _straight(start: Evaluation, end: Evaluation, units: Array) -> bool:
