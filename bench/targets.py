@@ -10,6 +10,7 @@ The exit status is 1 if a target is missed. Rows appear on standard error as the
 import argparse
 import functools
 import os
+import statistics
 import sys
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from nsgrid._memory import format_bytes
 
 SMALL = (200, 100)
 SIDE = 1024
+ROUNDS = 7
 
 
 class Row(NamedTuple):
@@ -58,11 +60,17 @@ class Targets:
         self.large = (side, side)
         self.measure = functools.cache(functools.partial(measure, repeats=repeats))
 
-    def against_baseline(self, work, case, least):
-        ours, theirs = self.measure(case), self.measure(case.baseline())
-        ratio = theirs.seconds / ours.seconds
+    def against_baseline(self, work, case, least, rounds=1):
+        """The machine's speed drifts, so quick work takes turns, and the median round counts."""
+        afresh = self.measure.__wrapped__
+        pairs = [(afresh(case), afresh(case.baseline())) for _ in range(rounds)]
+        ratios = [theirs.seconds / ours.seconds for ours, theirs in pairs]
+        ratio = statistics.median_low(ratios)
+        ours, theirs = pairs[ratios.index(ratio)]
         met = ratio >= least and converged(ours)
         details = f"{describe(ours)} against {describe(theirs)}"
+        if rounds > 1:
+            details += f"; {figure(min(ratios))} to {figure(max(ratios))}× over {rounds} rounds"
         return Row(work, f"≥ {least}× the baseline", f"{figure(ratio)}×", met, details)
 
     def in_units(self, work, case, most):
@@ -74,7 +82,8 @@ class Targets:
     def product(self):
         for shape, threads, least in ((SMALL, 1, 3), (self.large, 1, 3), (self.large, 2, 5)):
             work = f"Product, {name(shape)}, {('one thread', 'two threads')[threads - 1]}"
-            yield self.against_baseline(work, Case("product", shape, threads=threads), least)
+            case = Case("product", shape, threads=threads)
+            yield self.against_baseline(work, case, least, ROUNDS)
 
     def solve(self):
         for shape in (SMALL, self.large):
