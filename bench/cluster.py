@@ -1,6 +1,6 @@
 """The figures in docs/distributed.md, on local clusters of worker processes.
 
-    python bench/cluster.py speedup      # 16 layers on two workers against one; under a minute
+    python bench/cluster.py speedup      # 16 layers on two workers against one
     python bench/cluster.py recovery     # a worker is ended in the middle of a stack
     python bench/cluster.py accuracy     # 2048² in tiles of 512² against the whole image
     python bench/cluster.py ranges       # what tiles cost as the range grows
