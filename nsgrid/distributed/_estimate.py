@@ -52,14 +52,15 @@ def estimate_tiled(
     """`sizes[tile, region]` counts the observed pixels; `earlier` is a standardised start."""
     space, windows = estimation.space, tiling.windows
     stages = [np.flatnonzero(sizes.any(axis=1)).tolist()]
-    x = tame = np.zeros(0)
+    tame = np.zeros(0)
+    starts = [tame]
     coefficients = np.zeros(len(plan.offset))
     if space.slots:
         report("Searching a sample of tiles", 0)
         sample = [windows[i] for i in sample_tiles(sizes, _SEARCHED_TILES)]
         task = tiling.task(search, sample, plan, space, earlier)
-        ((best, tame, space.lower),) = results(client, [task])
-        x, coefficients = best.x, best.coefficients
+        ((maxima, tame, space.lower),) = results(client, [task])
+        starts, coefficients = [at.x for at in maxima], maxima[0].coefficients
         while (count := len(stages[0]) // _STAGE_RATIO) > max(_SEARCHED_TILES, sizes.shape[1]):
             stages.insert(0, sample_tiles(sizes, count))
 
@@ -70,8 +71,12 @@ def estimate_tiled(
         n_observed = int(sizes[chosen].sum())
         objective = SummedObjective(passes, coefficients, n_observed)
         scaled = [(moved, surplus * n_observed) for moved, surplus in secants]
-        found = _climb(objective, space, _first_solvable(objective, x, tame), scaled, len(chosen))
-        x, coefficients = found.best.x, found.best.coefficients
+        climbs = (
+            _climb(objective, space, _first_solvable(objective, x, tame), scaled, len(chosen))
+            for x in starts
+        )
+        found = max(climbs, key=lambda maximum: maximum.best.log_likelihood)
+        starts, coefficients = [found.best.x], found.best.coefficients
         secants = [(moved, surplus / n_observed) for moved, surplus in found.secants]
 
     at = found.best

@@ -25,9 +25,9 @@ from nsgrid.estimation import (
 from nsgrid.linalg import Model, draw_signs
 
 # The stencils that all the sampled tiles may spend on trying each start, then on the best ones,
-# with the log-likelihood that may be left to gain.
-_TRIAL = 6_000, 0.2
-_POLISH = 40_000, 0.02
+# with the log-likelihood that may be left to gain, and the length of a step that parts two maxima.
+_TRIAL = 6_000, 0.2, 0.05
+_POLISH = 40_000, 0.02, 0.5
 _MOST_EVALUATIONS = 150
 
 
@@ -44,15 +44,15 @@ def sample_tiles(sizes: NDArray[np.intp], count: int) -> list[int]:
 
 def search(
     plan: Plan, space: Space, earlier: Model | None, *tiles: Tile
-) -> tuple[Evaluation, Array, Array]:
-    """On one worker: the maximum, a tame point to retreat to, and the space's new lower bounds."""
+) -> tuple[list[Evaluation], Array, Array]:
+    """On one worker: the likeliest maxima, a tame point to retreat to, and new lower bounds."""
     parts = [Part(plan, tile) for tile in tiles]
     starts = guesses(space, _textures(parts, len(plan.pattern)))
     tame, size = starts[0], len(plan.offset)
     if earlier is not None:
         starts = [resume(space, tame, earlier)]
     trials = _climb(parts, space, starts, *_TRIAL, size)
-    best = _climb(parts, space, [at.x for at in trials], *_POLISH, size)[0]
+    best, *others = _climb(parts, space, [at.x for at in trials], *_POLISH, size)
 
     # On data without noise, the likelihood peaks where K is too near singular to solve with.
     fullest = max(parts, key=lambda part: part.problem.layout.n_observed)
@@ -64,8 +64,8 @@ def search(
         if if_well_conditioned(exact, best.x[fullest.slots]) is not None:
             break
         space.raise_nugget_floor(FLOOR_FACTOR)
-        best = _climb(parts, space, [space.clip(best.x)], *_POLISH, size)[0]
-    return best, space.clip(tame), space.lower
+        best, *others = _climb(parts, space, [space.clip(best.x)], *_POLISH, size)
+    return [best, *others], space.clip(tame), space.lower
 
 
 def _textures(parts: list[Part], n_processes: int) -> list[Texture]:
@@ -79,7 +79,13 @@ def _textures(parts: list[Part], n_processes: int) -> list[Texture]:
 
 
 def _climb(
-    parts: list[Part], space: Space, starts: list[Array], budget: int, tolerance: float, size: int
+    parts: list[Part],
+    space: Space,
+    starts: list[Array],
+    budget: int,
+    tolerance: float,
+    apart: float,
+    size: int,
 ) -> list[Evaluation]:
     """The best maximum from `starts`, then its rivals."""
     objectives = [
@@ -99,4 +105,4 @@ def _climb(
         )
         for x in starts
     ]
-    return rivals(space, [maximum.best for maximum in found], thinning)
+    return rivals(space, [maximum.best for maximum in found], thinning, apart)

@@ -122,13 +122,15 @@ class Estimation:
         return max(polished, key=lambda maximum: maximum.best.log_likelihood)
 
 
-def rivals(space: Space, maxima: list[Evaluation], thinning: float) -> list[Evaluation]:
+def rivals(
+    space: Space, maxima: list[Evaluation], thinning: float, apart: float = _DISTINCT
+) -> list[Evaluation]:
     """The best of a sample's maxima, then the distinct ones that more data might prefer."""
     best, *others = sorted(maxima, key=lambda at: -at.log_likelihood)
     kept, units = [best], space.units(best.x, best.information)
     for at in others:
         if best.log_likelihood - at.log_likelihood < _RIVAL_DEFICIT * (thinning - 1) and all(
-            np.abs((at.x - other.x) / units).max() > _DISTINCT for other in kept
+            np.abs((at.x - other.x) / units).max() > apart for other in kept
         ):
             kept.append(at)
     return kept
