@@ -172,8 +172,7 @@ def test_a_task_that_kills_its_workers_fails_alone(client, monkeypatch):
         time.sleep(0.1)
         return os._exit(1) if fatal else "done"
 
-    # At 0, a retry fails if it reaches a dead worker before the scheduler has noticed the death.
-    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 1)
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
     found = dict(outcomes(client, [Task(work, i == 0) for i in range(5)]))
     assert isinstance(found.pop(0), distributed.KilledWorker)
     assert found == dict.fromkeys(range(1, 5), "done")
@@ -189,7 +188,7 @@ def test_results_come_in_order(client):
 
 
 def test_the_local_cluster_is_private_and_single_threaded(client):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
     sockets = [each for process in processes for each in process.net_connections("inet")]
     assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
