@@ -7,17 +7,21 @@ import sys
 from typing import Any
 
 
+_EXTENSION = f"{__name__}._core"
+
+if importlib.util.find_spec(_EXTENSION) is None:
+    # In a checkout this package shadows the installed one, which alone has the extension. A pickle
+    # imports it by name, so it must be findable before its first use.
+    _folders = (os.path.join(entry, *__name__.split(".")) for entry in sys.path)
+    __path__.extend(f for f in _folders if os.path.isdir(f) and f not in __path__)
+
+
 def _load_extension() -> Any:
-    name = f"{__name__}._core"
-    if importlib.util.find_spec(name) is None:
-        # In a checkout this package shadows the installed one, which alone has the extension.
-        folders = (os.path.join(entry, *__name__.split(".")) for entry in sys.path)
-        __path__.extend(f for f in folders if os.path.isdir(f) and f not in __path__)
-        if importlib.util.find_spec(name) is None:
-            raise ImportError(
-                "nsgrid's compiled extension is not built. Run `pip install .` in the checkout."
-            )
-    return importlib.import_module(name)
+    if importlib.util.find_spec(_EXTENSION) is None:
+        raise ImportError(
+            "nsgrid's compiled extension is not built. Run `pip install .` in the checkout."
+        )
+    return importlib.import_module(_EXTENSION)
 
 
 class _Core:
