@@ -17,7 +17,7 @@ from tqdm import tqdm
 import nsgrid
 from nsgrid import Covariance, QuasiMatern
 from nsgrid._bench import markdown
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 
 KERNEL = QuasiMatern(variance=1, range=2, smoothness=1, nugget=0.05)
 SLOPE = 1.0

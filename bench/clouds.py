@@ -16,7 +16,7 @@ import scipy.interpolate
 
 import nsgrid
 from nsgrid._bench import duration, figure, markdown
-from nsgrid._scenes import observed_pixels
+from nsgrid.datasets import observed_pixels
 from nsgrid.prediction import score_errors
 
 # Each image's source, and whether its logarithm is taken.

@@ -22,7 +22,7 @@ import rasterio
 
 import nsgrid
 from nsgrid._bench import describe_machine, markdown, peak_memory
-from nsgrid._scenes import SCENES, make_scene, observed_pixels
+from nsgrid.datasets import SCENES, make_scene, observed_pixels
 from nsgrid.distributed import fit_stack, fit_tiled
 from nsgrid.distributed._cluster import local_client
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import nsgrid
 from nsgrid._bench import describe_machine, duration, figure, markdown
-from nsgrid._scenes import observed_pixels
+from nsgrid.datasets import observed_pixels
 from nsgrid.interop import GridGenerator, from_gstools
 
 MODEL = gstools.Matern(dim=2, var=2, len_scale=8, nu=1.2, nugget=0.1, anis=0.4, angles=0.6)

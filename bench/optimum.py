@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 import nsgrid
 from nsgrid._bench import markdown
-from nsgrid._scenes import SCENES, make_scene, standard_regions
+from nsgrid.datasets import SCENES, make_scene, standard_regions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import dense

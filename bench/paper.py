@@ -17,8 +17,8 @@ from tqdm import tqdm
 
 import nsgrid
 from nsgrid._bench import describe_machine, figure, markdown
-from nsgrid._grid import Grid
-from nsgrid._scenes import make_scene
+from nsgrid._data.geometry import Geometry
+from nsgrid.datasets import make_scene
 from nsgrid.estimation import Problem, Regression, approximate
 from nsgrid.estimation._estimate import Estimation
 from nsgrid.estimation._objectives import RawProbes
@@ -49,7 +49,7 @@ def replicated(shape, replicates):
 
 
 def pose(scene):
-    layout = Layout(Grid.of(scene.y.shape), scene.observed, regions=scene.regions, n_local=3)
+    layout = Layout(Geometry.of(scene.y.shape), scene.observed, regions=scene.regions, n_local=3)
     return Problem.of(scene.y, Regression(layout, {}, "zero"))
 
 
@@ -123,7 +123,7 @@ def known(options):
                 gains, seconds, converged = np.transpose(results[method, name])
                 failures = "" if converged.all() else f", {sum(converged == 0)} not converged"
                 rows[-1].append(f"{mean_and_error(gains)} in {seconds.mean():.2f} s{failures}")
-    return markdown(["Grid", "Method", *SCENES], rows)
+    return markdown(["Geometry", "Method", *SCENES], rows)
 
 
 def probes(options):

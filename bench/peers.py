@@ -32,8 +32,8 @@ from nsgrid._bench import (
     peak_memory,
     time_runs,
 )
-from nsgrid._checks import count_threads
-from nsgrid._memory import format_bytes
+from nsgrid._util.checks import count_threads
+from nsgrid._util.memory import format_bytes
 
 NEIGHBOURS = 30
 CROP = (60, 75)

@@ -19,7 +19,7 @@ from scipy import ndimage
 import nsgrid
 from nsgrid import Covariance, QuasiMatern, find_regions, rand_index
 from nsgrid._bench import describe_machine, in_child, markdown, peak_memory
-from nsgrid._scenes import make_scene, observed_pixels, standard_regions
+from nsgrid.datasets import make_scene, observed_pixels, standard_regions
 
 SHAPE = (90, 180)
 SCENES = [

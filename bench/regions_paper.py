@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import nsgrid
 from nsgrid._bench import markdown
-from nsgrid._scenes import make_scene, standard_regions
+from nsgrid.datasets import make_scene, standard_regions
 
 SCENES = ("mild", "medium", "strong")
 METHODS = ("merge", "refined")

@@ -15,7 +15,7 @@ import sys
 from typing import NamedTuple
 
 from nsgrid._bench import Case, describe_machine, duration, figure, markdown, measure, remarks
-from nsgrid._memory import format_bytes
+from nsgrid._util.memory import format_bytes
 
 SMALL = (200, 100)
 SIDE = 1024

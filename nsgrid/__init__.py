@@ -3,13 +3,14 @@
 from nsgrid import distributed as distributed
 from nsgrid import interop as interop
 from nsgrid import io as io
+from nsgrid._cross_validate import cross_validate
 from nsgrid._fill import fill
-from nsgrid._fill_check import cross_validate
 from nsgrid._fit import fit
 from nsgrid._likelihood_ratio import likelihood_ratio
+from nsgrid._moved import keep_old_places as _keep_old_places
 from nsgrid._result import Fit
 from nsgrid._saving import load
-from nsgrid._version import version as _version
+from nsgrid._util.version import version as _version
 from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 from nsgrid.partition import Partition, find_regions, rand_index
@@ -34,6 +35,7 @@ __all__ = [
 ]
 
 __version__ = _version()
+_keep_old_places()
 
 
 def __dir__() -> list[str]:

@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, Seed, as_generator, count_threads
-from nsgrid._grid import Grid, Spacing
-from nsgrid._images import as_covariates, as_image, shape_of
-from nsgrid._labelled import unlabel
-from nsgrid._memory import check_memory
-from nsgrid._posing import pose, usable_pixels
-from nsgrid._progress import Progress, reporting
+from nsgrid._data.dataarrays import unlabel
+from nsgrid._data.geometry import Geometry, Spacing
+from nsgrid._data.images import as_covariates, as_image, shape_of
+from nsgrid._util.checks import Array, Seed, as_generator, count_threads
+from nsgrid._util.memory import check_memory
+from nsgrid._util.progress import Progress, reporting
+from nsgrid.estimation import pose, usable_pixels
 from nsgrid.kernels import PARAMETERS, QuasiMatern, Term
 from nsgrid.linalg import Layout
 from nsgrid.prediction import Ensemble, fill_gaps, report_lost
@@ -97,7 +97,7 @@ def fill(
             "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
         )
     mean = as_image(y)
-    grid = Grid.of(mean.shape, spacing, _EMBEDDING)
+    grid = Geometry.of(mean.shape, spacing, _EMBEDDING)
     grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     gaps = np.isnan(mean)
     std = np.where(gaps, np.nan, 0)

@@ -7,29 +7,27 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Seed, as_count, as_generator, check_choice, count_threads
-from nsgrid._grid import Embedding, Grid, Spacing
-from nsgrid._images import as_covariates, as_image, shape_of
-from nsgrid._labelled import unlabel
-from nsgrid._memory import check_memory
-from nsgrid._posing import (
+from nsgrid._data.dataarrays import unlabel
+from nsgrid._data.geometry import Embedding, Geometry, Spacing
+from nsgrid._data.images import as_covariates, as_image, shape_of
+from nsgrid._result import Fit
+from nsgrid._util.checks import Seed, as_count, as_generator, check_choice, count_threads
+from nsgrid._util.memory import check_memory
+from nsgrid._util.progress import Progress, part_of, reporting
+from nsgrid.estimation import (
     FREE,
+    PROBE_DESIGNS,
+    SOLVERS,
+    Estimate,
+    Settings,
     check_mean,
+    choose_shared,
+    estimate,
     local_patterns,
     place_by_regions,
     place_by_weights,
     pose,
     usable_pixels,
-)
-from nsgrid._progress import Progress, part_of, reporting
-from nsgrid._result import Fit
-from nsgrid.estimation import (
-    PROBE_DESIGNS,
-    SOLVERS,
-    Estimate,
-    Settings,
-    choose_shared,
-    estimate,
 )
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
 from nsgrid.linalg import PRECONDITIONERS, Layout, as_weights
@@ -123,9 +121,9 @@ def fit(
 
     y, spacing, frame = unlabel(y, spacing)
     if len(shape := shape_of(y)) == 2 and min(shape):
-        _check_fit_memory(Grid.of(shape, spacing, embedding), settings.probes)
+        _check_fit_memory(Geometry.of(shape, spacing, embedding), settings.probes)
     image = as_image(y)
-    grid = Grid.of(image.shape, spacing, embedding)
+    grid = Geometry.of(image.shape, spacing, embedding)
     grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
     weights = frame.align(weights, "weights", grid.shape)
@@ -206,7 +204,7 @@ def _settings(
     return Settings(probes, design or PROBE_DESIGNS[raw_only], solver, preconditioner, seed)
 
 
-def _check_fit_memory(grid: Grid, probes: int, coefficients: int = 0) -> None:
+def _check_fit_memory(grid: Geometry, probes: int, coefficients: int = 0) -> None:
     check_memory(
         (440 + 10 * probes + 24 * max(coefficients, 4)) * grid.size
         + 60 * grid.torus[0] * grid.torus[1],

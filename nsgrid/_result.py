@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from nsgrid._cached import cached_property
-from nsgrid._checks import Array, Labels, Seed, as_count, as_generator
-from nsgrid._labelled import Frame
-from nsgrid._progress import Progress, reporting
+from nsgrid._data.dataarrays import Frame
 from nsgrid._summary import Summary, count_estimated, summarise
+from nsgrid._util.cached import cached_property
+from nsgrid._util.checks import Array, Labels, Seed, as_count, as_generator
+from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System

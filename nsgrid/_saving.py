@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array, as_count, as_number, check_choice, count_threads
-from nsgrid._grid import Grid
-from nsgrid._images import as_image
-from nsgrid._labelled_storage import pack, unpack
-from nsgrid._memory import check_memory
+from nsgrid._data.dataarray_storage import pack, unpack
+from nsgrid._data.geometry import Geometry
+from nsgrid._data.images import as_image
 from nsgrid._result import Fit
+from nsgrid._util.atomic import replacing
+from nsgrid._util.checks import Array, as_count, as_number, check_choice, count_threads
+from nsgrid._util.memory import check_memory
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
-from nsgrid.io import FileError, load_member, replacing, write_archive
+from nsgrid.io import FileError, load_member, write_archive
 from nsgrid.kernels import PARAMETERS, Kernel, Matern, QuasiMatern, add_terms
 from nsgrid.linalg import Layout, as_observed, as_regions
 
@@ -160,7 +161,7 @@ def _kernel(terms: list[dict[str, Any]]) -> Kernel:
 
 
 def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
-    grid = Grid.of(header["shape"], header["spacing"], header["embedding"])
+    grid = Geometry.of(header["shape"], header["spacing"], header["embedding"])
     check_memory(
         _BYTES_PER_EMBEDDED_PIXEL * math.prod(grid.torus),
         f"{archive.filename}: a fit with an embedding of {grid.torus}",

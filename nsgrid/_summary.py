@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from nsgrid._grid import Pair
+from nsgrid._data.geometry import Pair
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
 from nsgrid.kernels import PARAMETERS
 

@@ -13,7 +13,7 @@ from nsgrid._bench._baseline import Baseline
 from nsgrid._bench._cases import compact_regions
 from nsgrid._bench._timing import time_runs
 from nsgrid._cli import _bench, build_parser, main
-from nsgrid._scenes import GAPS, make_scene
+from nsgrid.datasets import GAPS, make_scene
 
 
 @pytest.mark.parametrize("gaps", GAPS)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nsgrid
 from nsgrid._cli import main
 from nsgrid._fill import Filled
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.io import Grid, read, write
 
 SCENE = make_scene("medium", (20, 26), gaps="scattered")

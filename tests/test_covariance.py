@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from models import random_kernel, random_model
 
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
-from nsgrid._grid import two_steps
-from nsgrid._scenes import make_scene
+from nsgrid._data.geometry import two_steps
+from nsgrid.datasets import make_scene
 
 seeds = st.integers(0, 2**32)
 KERNEL = QuasiMatern(1, 2, 1, 0.1)

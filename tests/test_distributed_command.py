@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nsgrid import QuasiMatern
 from nsgrid._cli import main
 from nsgrid._cli._many import _names
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.distributed import fit_tiled
 from nsgrid.io import Grid, read, write
 

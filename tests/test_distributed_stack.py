@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import nsgrid
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.distributed import fill_stack, fit_stack
 from nsgrid.distributed._checkpoints import fingerprint
 from nsgrid.distributed._cluster import Task, connected, outcomes, results

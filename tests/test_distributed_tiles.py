@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nsgrid
 from nsgrid import Matern, QuasiMatern
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.distributed import _estimate, fit_tiled
 from nsgrid.distributed._search import sample_tiles
 from nsgrid.io import Grid, read, write

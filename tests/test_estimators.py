@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import nsgrid
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.interop import Gridder, GridRegressor
 
 # In scikit-learn's terms, length scales of 6 along x and 3 along y.

@@ -9,7 +9,7 @@ import xarray
 
 import nsgrid
 from nsgrid import Matern
-from nsgrid._scenes import make_scene, observed_pixels
+from nsgrid.datasets import make_scene, observed_pixels
 from nsgrid.prediction import _candidates, hold_outs, score_errors
 
 SMALL = make_scene("medium", (24, 30), gaps="clouds")

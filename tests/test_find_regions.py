@@ -5,7 +5,7 @@ import pytest
 
 import nsgrid
 from nsgrid import Covariance, QuasiMatern, find_regions, rand_index
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.partition._splits import _foam
 
 

@@ -5,7 +5,7 @@ import scipy.optimize
 
 import nsgrid
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.estimation import _estimate
 
 SHAPE = (24, 36)

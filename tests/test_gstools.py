@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nsgrid
-from nsgrid._scenes import observed_pixels
+from nsgrid.datasets import observed_pixels
 from nsgrid.interop import GridGenerator, from_gstools, to_gstools
 
 ROTATED = {"dim": 2, "var": 2.0, "len_scale": 6.0, "nugget": 0.1, "anis": 0.4, "angles": 0.6}

@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 import nsgrid
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.linalg import PRECONDITIONERS
 
 SETUP = """
 import numpy as np, nsgrid
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 
 def work(shape=(70, 90), threads=2):
     K = make_scene("medium", shape, gaps="clouds").covariance(threads=threads)

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from nsgrid import _memory
-from nsgrid._memory import available_memory, check_memory, format_bytes
+from nsgrid._util import memory
+from nsgrid._util.memory import available_memory, check_memory, format_bytes
 
 GB = 10**9
 
@@ -12,8 +12,8 @@ GB = 10**9
 @pytest.fixture
 def kernel(tmp_path, monkeypatch):
     """Write files of a stand-in /proc and /sys/fs/cgroup."""
-    monkeypatch.setattr(_memory, "_PROC", tmp_path / "proc")
-    monkeypatch.setattr(_memory, "_CGROUP", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_PROC", tmp_path / "proc")
+    monkeypatch.setattr(memory, "_CGROUP", tmp_path / "cgroup")
 
     def write(name, text):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

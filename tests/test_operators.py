@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse import linalg
 
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 from nsgrid.linalg import PRECONDITIONERS
 
 K = make_scene("medium", (11, 16), gaps="clouds").covariance()

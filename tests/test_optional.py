@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from nsgrid._optional import require
+from nsgrid._util.optional import require
 
 
 def test_present_module_is_returned():

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import nsgrid
 from nsgrid import QuasiMatern
-from nsgrid._grid import Grid
-from nsgrid._progress import silent
-from nsgrid._scenes import make_scene
+from nsgrid._data.geometry import Geometry
+from nsgrid._util.progress import silent
+from nsgrid.datasets import make_scene
 from nsgrid.estimation import Problem, Regression, _paper
 from nsgrid.estimation._estimate import Estimation
 from nsgrid.estimation._objectives import RawProbes
@@ -27,7 +27,7 @@ class Small:
 
     def __init__(self, pattern=(FREE,) * 4, shape=(10, 16)):
         self.scene = scene = make_scene("medium", shape, gaps="scattered", rng=3)
-        self.layout = Layout(Grid.of(shape), scene.observed, regions=scene.regions, n_local=3)
+        self.layout = Layout(Geometry.of(shape), scene.observed, regions=scene.regions, n_local=3)
         self.problem = Problem.of(scene.y + 4, Regression(self.layout, {}, "global"))
         estimation = Estimation(self.problem, pattern)
         self.space = estimation.space
@@ -68,7 +68,7 @@ def test_dependent_probes_are_signs_and_orthogonal_in_blocks(rows, columns, powe
     rng, count = np.random.default_rng(seed), 2**power
     observed = rng.random((rows, columns)) < 0.8
     observed.flat[0] = True
-    signs = dependent_signs(Layout(Grid.of(observed.shape), observed), count, rng)
+    signs = dependent_signs(Layout(Geometry.of(observed.shape), observed), count, rng)
     assert (np.abs(signs) == observed.ravel()).all()
     kept = signs[:, observed.ravel()].astype(int)
     products = kept.T @ kept
@@ -77,7 +77,7 @@ def test_dependent_probes_are_signs_and_orthogonal_in_blocks(rows, columns, powe
 
 
 def test_dependent_blocks_are_squares_of_neighbours():
-    layout = Layout(Grid.of((8, 12)), np.ones((8, 12), bool))
+    layout = Layout(Geometry.of((8, 12)), np.ones((8, 12), bool))
     signs = dependent_signs(layout, 16, np.random.default_rng(0)).reshape(16, 8, 12).astype(int)
     block = signs[:, 4:, 8:].reshape(16, 16)
     np.testing.assert_array_equal(block.T @ block, 16 * np.eye(16))
@@ -204,7 +204,7 @@ def test_thread_count_changes_no_bit(scene):
 
 def test_a_parameter_pressed_against_its_bound_has_no_score():
     y = np.add.outer(np.sin(np.arange(20) / 3), np.cos(np.arange(24) / 4))
-    layout = Layout(Grid.of(y.shape), np.ones(y.shape, bool))
+    layout = Layout(Geometry.of(y.shape), np.ones(y.shape, bool))
     problem = Problem.of(y, Regression(layout, {}, "global"))
     space = Estimation(problem, (QuasiMatern(1, 0.2, None, 0.01),)).space
     probes = RawProbes(draw_signs(layout, 4, np.random.default_rng(0)), "vecchia")

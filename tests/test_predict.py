@@ -8,8 +8,8 @@ from models import random_model
 
 import nsgrid
 from nsgrid import Matern, QuasiMatern
-from nsgrid._grid import Grid
-from nsgrid._scenes import SCENES, make_scene
+from nsgrid._data.geometry import Geometry
+from nsgrid.datasets import SCENES, make_scene
 from nsgrid.linalg import Layout
 from nsgrid.prediction import _variance, krige
 
@@ -88,7 +88,7 @@ def test_one_wide_gap_with_a_long_matern():
 
 def test_variance_only_at_targets():
     scene = make_scene("medium", (20, 24), gaps="clouds")
-    layout = Layout(Grid.of((20, 24)), scene.observed)
+    layout = Layout(Geometry.of((20, 24)), scene.observed)
     targets = np.indices((20, 24))[1] < 11
     whole = krige(layout, (scene.local[0],), scene.y)
     part = krige(layout, (scene.local[0],), scene.y, targets=targets)
@@ -209,7 +209,7 @@ def test_a_rough_std_is_said(monkeypatch):
 
 def test_a_mean_that_rounding_spoils_is_said():
     y = make_scene("mild", (12, 14), gaps="clouds").y
-    layout = Layout(Grid.of(y.shape), ~np.isnan(y))
+    layout = Layout(Geometry.of(y.shape), ~np.isnan(y))
     with pytest.warns(RuntimeWarning, match="misses the data"):
         krige(layout, (Matern(1, 300, 2.5, 0),), y, targets=np.zeros(y.shape, bool))
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from nsgrid import QuasiMatern, find_regions, rand_index
-from nsgrid._grid import Grid
-from nsgrid._scenes import make_scene
+from nsgrid._data.geometry import Geometry
+from nsgrid.datasets import make_scene
 from nsgrid.partition import _blocks
 from nsgrid.partition._merge import CUTOFFS, join_blocks
 
@@ -25,7 +25,7 @@ def test_block_table_matches_dense_algebra():
     y[5:, :5][rng.random((4, 5)) < 0.7] = np.nan
     y[5:, 10:] = np.nan
     spacing = (-0.5, 2)
-    table = _blocks.tabulate(y, 5, Grid.of(y.shape, spacing))
+    table = _blocks.tabulate(y, 5, Geometry.of(y.shape, spacing))
     for column in rng.choice(len(SHAPES), 12):
         reach, smoothness, share = SHAPES[column]
         kernel = QuasiMatern(1 - share, reach, smoothness, share)
@@ -48,7 +48,7 @@ def test_bic_of_one_block_is_that_of_the_best_kernel():
     y = 30 * make_scene("medium", (6, 7), rng=3).y + 5
     (candidate,) = find_regions(y, method="merge", candidates=1).candidates
     residuals = (y - y.mean()).ravel()
-    table = _blocks.tabulate(y - y.mean(), 10, Grid.of(y.shape))
+    table = _blocks.tabulate(y - y.mean(), 10, Geometry.of(y.shape))
     best = np.argmin(42 * np.log(table.quadratics[0]) + table.log_determinants[0])
     reach, smoothness, share = SHAPES[best]
     K = dense.covariance(y.shape, shared=QuasiMatern(1 - share, reach, smoothness, share))

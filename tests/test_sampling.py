@@ -4,7 +4,7 @@ import pytest
 
 import nsgrid
 from nsgrid import Matern, QuasiMatern, Stationary
-from nsgrid._grid import Grid
+from nsgrid._data.geometry import Geometry
 from nsgrid.linalg._roots import Root
 
 LONG = [
@@ -32,7 +32,7 @@ class Replay:
 @pytest.mark.parametrize("kernel", LONG)
 def test_the_root_squares_to_the_covariance(kernel, shape):
     n = shape[0] * shape[1]
-    root = Root(Grid.of(shape), kernel, 1e-8, 1)
+    root = Root(Geometry.of(shape), kernel, 1e-8, 1)
     basis = Replay(np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0])
     columns = np.concatenate([root.draw(4, basis) for _ in range(n // 4)]).reshape(n, n)
     K = dense.covariance(shape, shared=kernel)

@@ -12,7 +12,7 @@ from test_io_fuzz import ROUNDS, mutate
 
 import nsgrid
 from nsgrid import Matern, QuasiMatern
-from nsgrid._scenes import make_scene
+from nsgrid.datasets import make_scene
 
 VERSION_1 = Path(__file__).parent / "data" / "version1.nsgrid"
 SCENE = make_scene("strong", (12, 17), gaps="scattered")

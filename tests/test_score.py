@@ -9,8 +9,8 @@ from models import random_model
 from scipy.optimize import lsq_linear
 
 from nsgrid import Covariance, Matern, QuasiMatern
-from nsgrid._grid import Grid
-from nsgrid._scenes import make_scene
+from nsgrid._data.geometry import Geometry
+from nsgrid.datasets import make_scene
 from nsgrid.estimation import Problem, Regression
 from nsgrid.estimation._objectives import ExactObjective, VecchiaObjective, sample_stencils
 from nsgrid.estimation._parameters import Space
@@ -57,7 +57,7 @@ class Case:
         else:
             placement = {"regions": scene.regions}
         self.options.update(placement)
-        self.layout = Layout(Grid.of(shape, (-1, 1.5)), scene.observed, **placement, n_local=3)
+        self.layout = Layout(Geometry.of(shape, (-1, 1.5)), scene.observed, **placement, n_local=3)
         regression = Regression(
             self.layout, {"x": covariate}, "global" if by_weights else "regional"
         )

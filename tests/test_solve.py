@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from models import random_model
 
 from nsgrid import ConvergenceError, Covariance, QuasiMatern, Stationary, pcg
-from nsgrid._scenes import GAPS, SCENES, make_scene
+from nsgrid.datasets import GAPS, SCENES, make_scene
 from nsgrid.linalg import PRECONDITIONERS
 
 seeds = st.integers(0, 2**32)

@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from nsgrid._checks import count_threads
-from nsgrid._scenes import make_scene
+from nsgrid._util.checks import count_threads
+from nsgrid.datasets import make_scene
 
 
 @pytest.mark.parametrize("shape", [(70, 131), (350, 400)])

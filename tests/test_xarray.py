@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import nsgrid
-from nsgrid._labelled import unlabel
+from nsgrid._data.dataarrays import unlabel
 
 SHAPE, SPACING = (14, 19), (-20.0, 30.0)
 KERNEL = nsgrid.QuasiMatern(1, 90, 0.8, 0.1, anisotropy=0.4, angle=0.5)

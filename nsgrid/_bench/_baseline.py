@@ -7,9 +7,9 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid, Pair
-from nsgrid._scenes import Scene
+from nsgrid._data.geometry import Geometry, Pair
+from nsgrid._util.checks import Array
+from nsgrid.datasets import Scene
 from nsgrid.kernels import QuasiMatern
 
 _MOST_ITERATIONS = 10_000
@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 10_000
 
 def unit_of_time(shape: Pair) -> Callable[[], Array]:
     """The work that takes 1 U: one SciPy convolution on the grid's embedding."""
-    torus, rng = Grid.of(shape).torus, np.random.default_rng(0)
+    torus, rng = Geometry.of(shape).torus, np.random.default_rng(0)
     x, f = rng.standard_normal(shape), rng.random((torus[0], torus[1] // 2 + 1))
     return lambda: scipy.fft.irfft2(f * scipy.fft.rfft2(x, torus), torus)
 
@@ -35,7 +35,7 @@ class Baseline:
 
     def __init__(self, scene: Scene) -> None:
         self._shape: Pair = scene.regions.shape[0], scene.regions.shape[1]
-        self._torus = Grid.of(self._shape).torus
+        self._torus = Geometry.of(self._shape).torus
         self._spectra = [_spectrum(kernel, self._torus) for kernel in (scene.shared, *scene.local)]
         self._masks = [scene.regions == k for k in range(len(scene.local))]
         self._pixels = None if scene.observed.all() else np.flatnonzero(scene.observed)

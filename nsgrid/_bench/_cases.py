@@ -13,10 +13,10 @@ import nsgrid
 from nsgrid._bench._baseline import Baseline, unit_of_time
 from nsgrid._bench._child import in_child, peak_memory
 from nsgrid._bench._timing import Prepare, time_runs
-from nsgrid._checks import Array, Labels
-from nsgrid._grid import Pair
-from nsgrid._memory import check_memory
-from nsgrid._scenes import Scene, make_scene
+from nsgrid._data.geometry import Pair
+from nsgrid._util.checks import Array, Labels
+from nsgrid._util.memory import check_memory
+from nsgrid.datasets import Scene, make_scene
 
 WORKS = ("product", "setup", "apply", "solve", "setup+solve", "fit", "fit-auto", "predict")
 HAS_BASELINE = ("product", "solve", "setup+solve")

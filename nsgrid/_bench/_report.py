@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from nsgrid._bench._cases import Case, Measurement
-from nsgrid._memory import format_bytes
+from nsgrid._util.memory import format_bytes
 
 _PRECONDITIONED = ("setup", "apply", "solve", "setup+solve")
 _REMARKS = {

@@ -13,7 +13,7 @@ from typing import NoReturn
 from nsgrid._cli import _bench, _cluster, _demo, _fill, _fit, _simulate
 from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
 from nsgrid._cli._sources import for_source
-from nsgrid._version import version
+from nsgrid._util.version import version
 
 COMMANDS = {
     "demo": _demo,

@@ -15,15 +15,15 @@ from nsgrid._bench import (
     measure,
     tabulate,
 )
-from nsgrid._checks import count_threads
 from nsgrid._cli._console import NO_CONVERGENCE, SUCCESS, show, to_json
 from nsgrid._cli._figures import check_picture_name, drawing
 from nsgrid._cli._options import whole_number
-from nsgrid._grid import Pair
-from nsgrid._optional import require
-from nsgrid._progress import reporting
-from nsgrid._scenes import GAPS, SCENES
-from nsgrid.io import check_writable
+from nsgrid._data.geometry import Pair
+from nsgrid._util.atomic import check_writable
+from nsgrid._util.checks import count_threads
+from nsgrid._util.optional import require
+from nsgrid._util.progress import reporting
+from nsgrid.datasets import GAPS, SCENES
 from nsgrid.linalg import PRECONDITIONERS
 
 _LEAST_SIDE = 16

@@ -5,11 +5,11 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from nsgrid._checks import count_threads
 from nsgrid._cli import _fill, _many, _tiled
 from nsgrid._cli._console import print_report
 from nsgrid._cli._options import whole_number
-from nsgrid._optional import require
+from nsgrid._util.checks import count_threads
+from nsgrid._util.optional import require
 from nsgrid.distributed import Client, local_client
 
 COMMANDS = ("fit", "fill")

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import nsgrid
-from nsgrid._checks import Labels
 from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._figures import can_draw, check_picture_name, drawing
 from nsgrid._cli._options import add_run_arguments, progress
 from nsgrid._plots import draw_analysis
-from nsgrid._scenes import Scene, make_scene
-from nsgrid.io import Grid, check_writable
+from nsgrid._util.atomic import check_writable
+from nsgrid._util.checks import Labels
+from nsgrid.datasets import Scene, make_scene
+from nsgrid.io import Grid
 
 _SHAPE = (100, 160)
 # The intercept and the slope on the covariate in each region.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nsgrid._optional import require
-from nsgrid.io import replacing
+from nsgrid._util.atomic import replacing
+from nsgrid._util.optional import require
 
 _DOTS_PER_INCH = 200
 

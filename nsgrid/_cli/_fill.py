@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 import nsgrid
-from nsgrid._checks import Array
 from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._inputs import Inputs, read_inputs
@@ -18,9 +17,11 @@ from nsgrid._cli._options import (
     add_run_arguments,
     progress,
 )
-from nsgrid._lognormal import lognormal_moments
+from nsgrid._data.transforms import lognormal_moments
 from nsgrid._plots import draw_filling
-from nsgrid.io import check_output, check_writable, std_path
+from nsgrid._util.atomic import check_writable
+from nsgrid._util.checks import Array
+from nsgrid.io import check_output, std_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

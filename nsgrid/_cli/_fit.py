@@ -16,8 +16,9 @@ from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
 from nsgrid._plots import draw_analysis, draw_exploration
+from nsgrid._util.atomic import check_writable, write_text
 from nsgrid.distributed import TiledFit
-from nsgrid.io import as_text, check_output, check_writable, output_suffix, write_text
+from nsgrid.io import as_text, check_output, output_suffix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array
 from nsgrid._cli._sources import companions
+from nsgrid._util.checks import Array
 from nsgrid.io import Grid, line_up, read_for, split_source, with_x_along_columns, write
 
 # A lower bound for a fit, so that a file far too large is refused from its header.

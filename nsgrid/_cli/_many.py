@@ -24,7 +24,7 @@ from nsgrid._cli._options import progress
 from nsgrid._cli._records import Record, input_files
 from nsgrid._cli._sources import companions, for_source, split, with_companions
 from nsgrid._cli._tiled import Connect
-from nsgrid._progress import reporting
+from nsgrid._util.progress import reporting
 from nsgrid.distributed import Task, collected_warnings, outcomes
 from nsgrid.io import anchored, list_images, open_raster, read, sink_suffix, std_path
 from nsgrid.linalg import ConvergenceError

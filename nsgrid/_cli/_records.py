@@ -8,8 +8,9 @@ from typing import Any
 
 from nsgrid._cli._console import EXPECTED_ERRORS, Report, to_json
 from nsgrid._cli._sources import companions
-from nsgrid._version import version
-from nsgrid.io import check_writable, split_raster_source, write_text
+from nsgrid._util.atomic import check_writable, write_text
+from nsgrid._util.version import version
+from nsgrid.io import split_raster_source
 
 _FOLDER = ".finished"
 # The options that change no result.

@@ -11,7 +11,7 @@ from nsgrid._cli._fit import describe
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import add_input_arguments, add_run_arguments, whole_number
-from nsgrid._memory import check_memory
+from nsgrid._util.memory import check_memory
 from nsgrid.io import check_output
 
 

@@ -13,8 +13,9 @@ from nsgrid._cli._inputs import covariate_names
 from nsgrid._cli._model import model_options
 from nsgrid._cli._options import progress
 from nsgrid._cli._sources import label_source
+from nsgrid._util.atomic import check_writable, write_text
 from nsgrid.distributed import Client, Tiling, fit_tiling
-from nsgrid.io import check_sinks, check_writable, open_labels, open_raster, write_text
+from nsgrid.io import check_sinks, open_labels, open_raster
 from nsgrid.kernels import QuasiMatern
 
 #: Takes the options and the number of tasks. Gives a client, and the threads that a task may use.

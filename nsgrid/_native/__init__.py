@@ -6,7 +6,6 @@ import os
 import sys
 from typing import Any
 
-
 _EXTENSION = f"{__name__}._core"
 
 if importlib.util.find_spec(_EXTENSION) is None:

@@ -9,9 +9,9 @@ import numpy as np
 import pyfftw
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
-from nsgrid._grid import two_steps
+from nsgrid._data.geometry import two_steps
 from nsgrid._native import core
+from nsgrid._util.checks import Array
 
 # Measured plans are a little faster, but differ from run to run and so change the last bits.
 _FLAGS = ("FFTW_ESTIMATE",)

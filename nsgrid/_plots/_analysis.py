@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array, Labels
-from nsgrid._labelled import Frame
-from nsgrid._optional import require
+from nsgrid._data.dataarrays import Frame
 from nsgrid._plots._panels import (
     colour_limits,
     distance_units,
@@ -22,6 +20,8 @@ from nsgrid._plots._panels import (
 )
 from nsgrid._plots._variograms import choose_lags, covariance_along, variogram
 from nsgrid._result import Fit
+from nsgrid._util.checks import Array, Labels
+from nsgrid._util.optional import require
 from nsgrid.io import Grid
 
 _MOST_COVARIATES = 7

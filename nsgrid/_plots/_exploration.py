@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array
 from nsgrid._plots._panels import (
     colour_limits,
     draw_dots,
@@ -15,6 +14,7 @@ from nsgrid._plots._panels import (
     residual_style,
     with_units,
 )
+from nsgrid._util.checks import Array
 from nsgrid.io import Grid
 
 

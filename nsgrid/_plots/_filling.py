@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array
 from nsgrid._plots._panels import colour_limits, draw_map, make_panels, with_units
+from nsgrid._util.checks import Array
 from nsgrid.io import Grid
 
 

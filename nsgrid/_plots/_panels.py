@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array, Mask
-from nsgrid._optional import require
+from nsgrid._util.checks import Array, Mask
+from nsgrid._util.optional import require
 from nsgrid.io import Grid, coordinates
 
 # Dollar signs and backslashes in a user's names are not markup.

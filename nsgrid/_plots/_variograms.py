@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array, Labels
-from nsgrid._grid import Grid
+from nsgrid._data.geometry import Geometry
+from nsgrid._util.checks import Array, Labels
 from nsgrid.kernels import Kernel
 
 _MOST_LAGS = 18
@@ -43,7 +43,7 @@ def choose_lags(longest: int) -> NDArray[np.intp]:
     return np.unique(np.rint(np.linspace(1, np.sqrt(longest), _MOST_LAGS) ** 2).astype(np.intp))
 
 
-def covariance_along(kernel: Kernel | None, grid: Grid, axis: int, longest: int) -> Array:
+def covariance_along(kernel: Kernel | None, grid: Geometry, axis: int, longest: int) -> Array:
     """The covariance at lags 0 to `longest` down the rows (axis 0) or along the columns."""
     if kernel is None:
         return np.zeros(longest + 1)

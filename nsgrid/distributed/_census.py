@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 from nsgrid.distributed._tiles import Tile
 from nsgrid.io import undeclared_nodata
 

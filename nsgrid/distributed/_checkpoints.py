@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from nsgrid._data.dataarrays import Frame
 from nsgrid._fill import Filled
-from nsgrid._labelled import Frame
 from nsgrid._result import Fit
 from nsgrid._saving import load
-from nsgrid._version import version
-from nsgrid.io import check_writable, replacing, write_archive
+from nsgrid._util.atomic import check_writable, replacing
+from nsgrid._util.version import version
+from nsgrid.io import write_archive
 
 _FIT, _FILL = ".nsgrid", ".npz"
 

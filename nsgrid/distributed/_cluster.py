@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
-from nsgrid._checks import count_threads
-from nsgrid._memory import MemoryLimitError, format_bytes
-from nsgrid._optional import require
+from nsgrid._util.checks import count_threads
+from nsgrid._util.memory import MemoryLimitError, format_bytes
+from nsgrid._util.optional import require
 
 Client: TypeAlias = Any
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
-from nsgrid._progress import Report, part_of
+from nsgrid._util.checks import Array
+from nsgrid._util.progress import Report, part_of
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._objective import Plan, SummedObjective, exact_term
 from nsgrid.distributed._search import sample_tiles, search

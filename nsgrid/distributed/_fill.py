@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from nsgrid._checks import Array, Mask
-from nsgrid._lognormal import lognormal_moments
-from nsgrid._posing import with_nearest_labels
+from nsgrid._data.transforms import lognormal_moments
+from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._objective import Plan
 from nsgrid.distributed._tiles import Tile, Tiling, grid_of, shape_of, widened, within
 from nsgrid.distributed._warnings import collected_warnings
-from nsgrid.estimation import Regression
+from nsgrid.estimation import Regression, with_nearest_labels
 from nsgrid.io import Window
 from nsgrid.kernels import Parametric
 from nsgrid.linalg import Box, Layout, Model

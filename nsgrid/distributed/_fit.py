@@ -6,26 +6,28 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nsgrid._checks import NO_VARIATION, Seed, as_count, as_generator
+from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._fit import warn_of_shortfall
-from nsgrid._grid import Embedding, Grid, Spacing
-from nsgrid._posing import (
-    FREE,
-    check_enough_pixels,
-    check_has_kernel,
-    check_mean,
-    has_unknowns,
-    local_patterns,
-)
-from nsgrid._progress import Progress, part_of, reporting
 from nsgrid._result import Fit
+from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator
+from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.distributed._census import Census, count_tile
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
 from nsgrid.distributed._estimate import estimate_tiled
 from nsgrid.distributed._objective import Outline, Plan
 from nsgrid.distributed._result import TiledFit
 from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
-from nsgrid.estimation import Estimation, Problem, Regression
+from nsgrid.estimation import (
+    FREE,
+    Estimation,
+    Problem,
+    Regression,
+    check_enough_pixels,
+    check_has_kernel,
+    check_mean,
+    has_unknowns,
+    local_patterns,
+)
 from nsgrid.io import Raster, lazy_if_zarr, open_labels, open_raster
 from nsgrid.kernels import Kernel, check_kernel
 
@@ -131,7 +133,7 @@ def _open_covariates(covariates: Any, nodata: float | None) -> dict[str, Raster]
 
 def fit_tiling(
     tiling: Tiling,
-    grid: Grid,
+    grid: Geometry,
     *,
     shared: Kernel | None,
     local: Kernel | Sequence[Kernel],

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid
+from nsgrid._data.geometry import Geometry
+from nsgrid._util.checks import Array
 from nsgrid.distributed._tiles import Tile, grid_of
 from nsgrid.estimation import Evaluation, ExactObjective, Problem, Regression, Space, solve_normal
 from nsgrid.linalg import Box, Layout, Model, draw_signs
@@ -23,7 +23,7 @@ _STALE_MEAN = 0.02
 class Outline(Layout):
     """Stands for the whole raster where only its counts and the grid of a tile matter."""
 
-    def __init__(self, grid: Grid, sizes: NDArray[np.intp], n_local: int) -> None:
+    def __init__(self, grid: Geometry, sizes: NDArray[np.intp], n_local: int) -> None:
         super().__init__(grid, np.ones((0, 0), bool), n_local=n_local)
         self.n_observed = int(sizes.sum())
         self._sizes = sizes
@@ -40,7 +40,7 @@ class Outline(Layout):
 class Plan:
     """All that a worker needs to pose a tile as a part of the whole problem."""
 
-    grid: Grid
+    grid: Geometry
     #: The stored label of each region; empty in a stationary model.
     labels: list[int]
     mean: str

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nsgrid._checks import Array, as_count
-from nsgrid._memory import check_memory
-from nsgrid._progress import Progress, reporting
 from nsgrid._result import ChiSquareTest, Fit
 from nsgrid._summary import Summary, summarise
+from nsgrid._util.checks import Array, as_count
+from nsgrid._util.memory import check_memory
+from nsgrid._util.progress import Progress, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected
 from nsgrid.distributed._fill import Filler, default_halo, filled_tiles
 from nsgrid.distributed._objective import Plan

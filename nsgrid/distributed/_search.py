@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 from nsgrid.distributed._objective import Part, Plan, SummedObjective
 from nsgrid.distributed._tiles import Tile
 from nsgrid.estimation import (

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import count_threads
+from nsgrid._data.dataarrays import Frame, axis_along, unlabel
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
-from nsgrid._labelled import Frame, axis_along, unlabel
-from nsgrid._progress import Progress, reporting
 from nsgrid._result import Fit
+from nsgrid._util.checks import count_threads
+from nsgrid._util.progress import Progress, reporting
 from nsgrid.distributed._checkpoints import Checkpoints, fingerprint
 from nsgrid.distributed._cluster import Client, Task, connected, outcomes
 from nsgrid.distributed._warnings import collected_warnings

@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
-from nsgrid._grid import Embedding, Grid, Pair, Spacing, as_spacing, as_torus, embedded_length
+from nsgrid._data.geometry import (
+    Embedding,
+    Geometry,
+    Pair,
+    Spacing,
+    as_spacing,
+    as_torus,
+    embedded_length,
+)
+from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Task
 from nsgrid.io import Raster, Window
 
@@ -80,12 +88,14 @@ class Tiling:
         )
         return [(row, column) for row in rows for column in columns]
 
-    def grid(self, spacing: Spacing | None, embedding: Embedding) -> Grid:
+    def grid(self, spacing: Spacing | None, embedding: Embedding) -> Geometry:
         """Of a full tile. No torus is larger than the whole raster's."""
         shape = _at_most(self.y.shape, self.side)
         wide = _at_most(self.y.shape, _TILES_PER_TORUS * self.side)
         torus = as_torus(shape if np.ndim(embedding) else wide, embedding)
-        return Grid(shape, self.y.header.spacing if spacing is None else as_spacing(spacing), torus)
+        return Geometry(
+            shape, self.y.header.spacing if spacing is None else as_spacing(spacing), torus
+        )
 
     def widened(self, window: Window, margin: int) -> Window:
         return widened(window, margin, self.y.shape)
@@ -123,13 +133,13 @@ def within(window: Window, outer: Window) -> Window:
     return rows, columns
 
 
-def grid_of(window: Window, full: Grid) -> Grid:
+def grid_of(window: Window, full: Geometry) -> Geometry:
     """A window's grid, on the torus of a full tile unless it needs a larger one."""
     m1, m2 = (
         m if n <= min(m, _TILES_PER_TORUS * side) else max(m, embedded_length(n, 1.25))
         for n, m, side in zip(shape_of(window), full.torus, full.shape, strict=True)
     )
-    return Grid(shape_of(window), full.spacing, (m1, m2))
+    return Geometry(shape_of(window), full.spacing, (m1, m2))
 
 
 def _at_most(shape: Pair, side: int) -> Pair:

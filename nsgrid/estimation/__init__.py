@@ -18,6 +18,19 @@ from nsgrid.estimation._objectives import (
 )
 from nsgrid.estimation._objectives import _solve_normal as solve_normal
 from nsgrid.estimation._parameters import Space, term_key
+from nsgrid.estimation._posing import (
+    FREE,
+    check_enough_pixels,
+    check_has_kernel,
+    check_mean,
+    has_unknowns,
+    local_patterns,
+    place_by_regions,
+    place_by_weights,
+    pose,
+    usable_pixels,
+    with_nearest_labels,
+)
 from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Maximum, Secant, maximise
@@ -29,6 +42,7 @@ from nsgrid.estimation._uncertainty import Parameter, on_normal_scale
 __all__ = [
     "FLOOR_FACTOR",
     "FLOOR_RAISES",
+    "FREE",
     "MEANS",
     "PROBE_DESIGNS",
     "SOLVERS",
@@ -46,18 +60,28 @@ __all__ = [
     "Texture",
     "VecchiaObjective",
     "approximate",
+    "check_enough_pixels",
+    "check_has_kernel",
+    "check_mean",
     "choose_shared",
     "estimate",
     "fit_mean",
     "guesses",
+    "has_unknowns",
     "if_well_conditioned",
+    "local_patterns",
     "maximise",
     "measure_textures",
     "on_normal_scale",
+    "place_by_regions",
+    "place_by_weights",
+    "pose",
     "resume",
     "rivals",
     "sample_stencils",
     "solve_normal",
     "summarise",
     "term_key",
+    "usable_pixels",
+    "with_nearest_labels",
 ]

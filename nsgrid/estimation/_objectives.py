@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._checks import Array
 from nsgrid._native import core
+from nsgrid._util.checks import Array
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
 from nsgrid.linalg import (

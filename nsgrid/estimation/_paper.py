@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
-from nsgrid._checks import Array
-from nsgrid._progress import Report
+from nsgrid._util.checks import Array
+from nsgrid._util.progress import Report
 from nsgrid.estimation._objectives import RawProbes, fit_mean
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._cached import cached_property
-from nsgrid._checks import Array
+from nsgrid._util.cached import cached_property
+from nsgrid._util.checks import Array
 from nsgrid.kernels import PARAMETERS, Parametric, add_terms
 from nsgrid.linalg import Layout, Model
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._cached import cached_property
-from nsgrid._checks import NO_VARIATION, Array, Mask
 from nsgrid._native import core
+from nsgrid._util.cached import cached_property
+from nsgrid._util.checks import NO_VARIATION, Array, Mask
 from nsgrid.linalg import Layout, Model
 
 MEANS = ("regional", "global", "zero")

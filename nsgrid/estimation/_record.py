@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 from nsgrid.estimation._scoring import Maximum
 from nsgrid.estimation._search import Estimation
 from nsgrid.estimation._uncertainty import (

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._progress import Report, silent
+from nsgrid._util.checks import Array
+from nsgrid._util.progress import Report, silent
 from nsgrid.estimation._objectives import Evaluation
 from nsgrid.estimation._parameters import Space
 from nsgrid.linalg import ConvergenceError

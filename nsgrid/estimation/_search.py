@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._progress import Report, part_of, silent
+from nsgrid._util.checks import Array
+from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation._objectives import (
     Evaluation,
     VecchiaObjective,

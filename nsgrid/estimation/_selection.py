@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._progress import Report
+from nsgrid._util.progress import Report
 from nsgrid.estimation._estimate import Settings
 from nsgrid.estimation._objectives import ExactObjective
 from nsgrid.estimation._problem import Problem

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
+from nsgrid._util.checks import Array, Mask
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
 from nsgrid.linalg import Model

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 from nsgrid.estimation._objectives import Evaluation
 from nsgrid.estimation._parameters import OFFSETS, Space, term_key
 from nsgrid.kernels import QuasiMatern

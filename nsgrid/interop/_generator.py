@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, as_finite
-from nsgrid._optional import require
+from nsgrid._util.checks import Array, as_finite
+from nsgrid._util.optional import require
 from nsgrid.interop._gstools import from_gstools
 from nsgrid.interop._nodes import Nodes, extent
 from nsgrid.linalg import Covariance

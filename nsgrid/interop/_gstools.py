@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._optional import require
 from nsgrid._result import Fit
+from nsgrid._util.checks import Array
+from nsgrid._util.optional import require
 from nsgrid.interop._matching import nearest_matern
 from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, Stationary, Term, check_kernel
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import scipy  # It loads scipy.optimize on first use, which spares every other import of nsgrid.
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid
+from nsgrid._data.geometry import Geometry
+from nsgrid._util.checks import Array
 from nsgrid.kernels import Matern, QuasiMatern
 
 _LAGS_PER_AXIS = 12
@@ -14,7 +14,7 @@ _LAGS_PER_AXIS = 12
 _PULL = 1e-3
 
 
-def nearest_matern(kernel: QuasiMatern, grid: Grid, smoothest: float) -> Matern:
+def nearest_matern(kernel: QuasiMatern, grid: Geometry, smoothest: float) -> Matern:
     """By least squares in the log variogram, at lags up to half the grid. The ellipse is kept."""
     rows, columns = (
         np.unique(np.geomspace(1, n // 2 + 1, _LAGS_PER_AXIS).round().astype(np.intp)) - 1

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._grid import Pair, Spacing, as_spacing
-from nsgrid.io import lattices
+from nsgrid._data.geometry import Pair, Spacing, as_spacing
+from nsgrid._data.lattice import lattices
+from nsgrid._util.checks import Array
 
 #: A point this near a node, in steps, lies on it.
 ON_NODE = 0.01

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from nsgrid._checks import Array, Seed, check_choice, reject
+from nsgrid._data.geometry import Embedding, Spacing
 from nsgrid._fit import fit
-from nsgrid._grid import Embedding, Spacing
-from nsgrid._memory import check_memory
-from nsgrid._posing import FREE
 from nsgrid._result import Fit
+from nsgrid._util.checks import Array, Seed, check_choice, reject
+from nsgrid._util.memory import check_memory
+from nsgrid.estimation import FREE
 from nsgrid.interop._nodes import ON_NODE, Nodes, extent
 from nsgrid.kernels import Kernel
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, as_finite, as_real
-from nsgrid._optional import require
+from nsgrid._util.checks import Array, as_finite, as_real
+from nsgrid._util.optional import require
 from nsgrid.interop._points import PointModel
 
 _base: Any = require("sklearn.base", "sklearn")

@@ -6,8 +6,6 @@ Only the names in `__all__` are public. The rest are for nsgrid's other parts.
 # ruff: noqa: F401
 
 from nsgrid.io._alignment import line_up
-from nsgrid.io._atomic import check_writable, replacing, write_text
-from nsgrid.io._axes import lattices
 from nsgrid.io._cells import as_text
 from nsgrid.io._grid import Grid, coordinates, with_x_along_columns
 from nsgrid.io._numpy import load_member, write_archive

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgrid._axis_names import axis_of
-from nsgrid._checks import Array, as_real
+from nsgrid._data.axis_names import axis_of
+from nsgrid._util.checks import Array, as_real
 from nsgrid.io._grid import Grid, coordinates
 
 # How far apart, in pixels, two grids may be and still count as one.

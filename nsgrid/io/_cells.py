@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._memory import check_memory
+from nsgrid._util.memory import check_memory
 from nsgrid.io._request import Request
 
 # A short cell becomes a Python string in a list.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._axis_names import axis_of
+from nsgrid._data.axis_names import axis_of
 
 
 @dataclass(frozen=True, eq=False)

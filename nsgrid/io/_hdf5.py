@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._optional import require
+from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._request import Request
 from nsgrid.io._variables import Variable, read_variable, sibling, storable_names

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid.io._axes import even_step
+from nsgrid._data.lattice import even_step
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
 from nsgrid.io._table import Table

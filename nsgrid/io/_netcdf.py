@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._memory import check_memory
-from nsgrid._optional import require
+from nsgrid._util.memory import check_memory
+from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._request import Request
 from nsgrid.io._variables import Index, Selection, Variable, read_variable, sibling, storable_names

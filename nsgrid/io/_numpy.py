@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._memory import check_memory
+from nsgrid._util.memory import check_memory
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._request import Request
 from nsgrid.io._variables import Index, Variable, read_variable, storable_names

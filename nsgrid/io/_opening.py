@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Array, as_real
-from nsgrid._labelled import Frame
-from nsgrid._optional import require
+from nsgrid._data.dataarrays import Frame
+from nsgrid._util.checks import Array, as_real
+from nsgrid._util.optional import require
 from nsgrid.io import _netcdf as netcdf
 from nsgrid.io import _raster as tiff
 from nsgrid.io._formats import format_by_content

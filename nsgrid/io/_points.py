@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._axis_names import axis_of, split_units
-from nsgrid.io._axes import Lattice, lattices
+from nsgrid._data.axis_names import axis_of, split_units
+from nsgrid._data.lattice import Lattice, lattices
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
 from nsgrid.io._table import Table

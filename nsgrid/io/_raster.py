@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._optional import require
+from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request, listing
 from nsgrid.io._values import check_real, unpack

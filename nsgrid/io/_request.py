@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nsgrid._memory import check_memory
+from nsgrid._util.memory import check_memory
 
 # The stored values, their float64 copy, and a few masks.
 READ_BYTES_PER_PIXEL = 24

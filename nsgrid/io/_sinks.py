@@ -12,11 +12,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._optional import require
+from nsgrid._util.atomic import check_writable, replacing, writing
+from nsgrid._util.checks import Array
+from nsgrid._util.optional import require
 from nsgrid.io import _netcdf as netcdf
 from nsgrid.io import _raster as tiff
-from nsgrid.io._atomic import check_writable, replacing, writing
 from nsgrid.io._grid import Grid
 from nsgrid.io._sources import is_zarr_store
 from nsgrid.io._variables import storable_names

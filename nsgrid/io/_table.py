@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._axis_names import axis_of
+from nsgrid._data.axis_names import axis_of
 from nsgrid.io._cells import decimal_mark, is_value, not_a_number, read_lines, to_numbers
 from nsgrid.io._request import Request
 

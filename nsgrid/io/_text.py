@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._axis_names import axis_of
+from nsgrid._data.axis_names import axis_of
 from nsgrid.io._cells import as_text, spell
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._matrix import read_every_cell, read_matrix

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._axis_names import axis_of
-from nsgrid.io._axes import named_step
+from nsgrid._data.axis_names import axis_of
+from nsgrid._data.lattice import named_step
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
 from nsgrid.io._values import check_real, unpack

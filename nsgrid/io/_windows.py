@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._labelled import Frame, unlabel
-from nsgrid._optional import require
+from nsgrid._data.dataarrays import Frame, unlabel
+from nsgrid._data.lattice import named_step
+from nsgrid._util.checks import Array
+from nsgrid._util.optional import require
 from nsgrid.io._alignment import View, has_swapped_axes, line_up
-from nsgrid.io._axes import named_step
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
 from nsgrid.io._values import check_real, unpack

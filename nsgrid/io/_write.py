@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import as_array
-from nsgrid._grid import as_spacing
-from nsgrid._optional import require
-from nsgrid.io._atomic import check_writable, replacing, write_text
+from nsgrid._data.geometry import as_spacing
+from nsgrid._util.atomic import check_writable, replacing, write_text
+from nsgrid._util.checks import as_array
+from nsgrid._util.optional import require
 from nsgrid.io._esri import projection_file
 from nsgrid.io._formats import FORMATS, format_by_suffix
 from nsgrid.io._grid import Grid, placement, with_x_along_columns

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
-from nsgrid._checks import Array, as_number
-from nsgrid._grid import Grid, Pair, as_length
+from nsgrid._data.geometry import Geometry, Pair, as_length
+from nsgrid._util.checks import Array, as_number
 from nsgrid.kernels._lags import Lags, SumLags
 
 PARAMETERS = ("variance", "range", "smoothness", "nugget", "anisotropy", "angle")
@@ -32,7 +32,7 @@ class Kernel(ABC):
         return Sum(self.terms + other.terms)
 
     def _lags(
-        self, grid: Grid, box: Pair, names: Sequence[Sequence[str]] = (), threads: int = 1
+        self, grid: Geometry, box: Pair, names: Sequence[Sequence[str]] = (), threads: int = 1
     ) -> Lags:
         """The covariance within a box, and its derivatives by `names[i]` of each term i."""
         parts = [
@@ -66,7 +66,7 @@ class Term(Kernel):
         return (self,)
 
     @abstractmethod
-    def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags: ...
+    def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags: ...
 
     @abstractmethod
     def _times(self, factor: float) -> Self: ...

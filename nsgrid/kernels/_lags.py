@@ -11,8 +11,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
-from nsgrid._grid import Pair
+from nsgrid._data.geometry import Pair
+from nsgrid._util.checks import Array
 
 Steps: TypeAlias = NDArray[np.intp]
 

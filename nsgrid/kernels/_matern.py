@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid, Pair
+from nsgrid._data.geometry import Geometry, Pair
+from nsgrid._util.checks import Array
 from nsgrid.kernels._base import Parametric, shape_names
 from nsgrid.kernels._lags import FunctionLags, Lags, Steps
 
@@ -39,7 +39,7 @@ class Matern(Parametric):
     >>> exponential = Matern(variance=2, range=10, smoothness=0.5, nugget=0)
     """
 
-    def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags:
+    def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         ry, rx = (
             min(length - 1, math.ceil(self._negligible_distance() * math.sqrt(squared)))
             for length, squared in zip(box, self._form(grid.spacing)[:2], strict=True)

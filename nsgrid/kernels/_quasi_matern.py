@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from nsgrid._checks import Array, as_number
-from nsgrid._grid import Grid, Pair, fast_length
+from nsgrid._data.geometry import Geometry, Pair, fast_length
+from nsgrid._util.checks import Array, as_number
 from nsgrid.kernels._base import Form, Parametric, shape_names
 from nsgrid.kernels._lags import Lags, TorusLags
 
@@ -65,7 +65,7 @@ class QuasiMatern(Parametric):
             "tau": nugget / sigma2 if sigma2 else 0.0,
         }
 
-    def _support(self, grid: Grid) -> Pair:
+    def _support(self, grid: Geometry) -> Pair:
         """The lags beyond which the covariance, on an endless lattice, is below rounding."""
         yy, xx, xy = self._form(grid.spacing)
 
@@ -80,7 +80,7 @@ class QuasiMatern(Parametric):
 
         return along(yy, xx), along(xx, yy)
 
-    def _torus_for(self, grid: Grid, box: Pair) -> Pair:
+    def _torus_for(self, grid: Geometry, box: Pair) -> Pair:
         """The quickest torus on which the covariance within a box is the embedding's."""
         m1, m2 = (
             fast_length(length + support, m) if length + support < m else m
@@ -88,7 +88,7 @@ class QuasiMatern(Parametric):
         )
         return m1, m2
 
-    def _correlation_spectra(self, grid: Grid, torus: Pair, names: Sequence[str] = ()) -> Array:
+    def _correlation_spectra(self, grid: Geometry, torus: Pair, names: Sequence[str] = ()) -> Array:
         """`[0, v, u]` is the spectrum with mean 1; its derivatives by `names` follow."""
         m1, m2 = torus
         u = 2 * np.pi * np.arange(m1) / m1
@@ -123,12 +123,12 @@ class QuasiMatern(Parametric):
             row *= g
         return out
 
-    def _spectrum(self, grid: Grid, torus: Pair) -> Array:
+    def _spectrum(self, grid: Geometry, torus: Pair) -> Array:
         """The covariance's eigenvalues `[v, u]` on a torus."""
         correlation = self._correlation_spectra(grid, torus)[0]
         return self._number("variance") * correlation + self._number("nugget")
 
-    def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags:
+    def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         support = self._support(grid)
         # A lag is needed if the box holds it, and either it or its wrapped image is in the support.
         ry, rx = (

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, as_finite, as_number
-from nsgrid._grid import Grid, Pair
+from nsgrid._data.geometry import Geometry, Pair
+from nsgrid._util.checks import Array, as_finite, as_number
 from nsgrid.kernels._base import Term
 from nsgrid.kernels._lags import FunctionLags, Lags, Steps
 
@@ -49,7 +49,7 @@ class Stationary(Term):
         scaled = functools.partial(_scaled, self.function, factor)
         return self._replace(function=scaled, nugget=self.nugget * factor)
 
-    def _term_lags(self, grid: Grid, box: Pair, names: Sequence[str], threads: int) -> Lags:
+    def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         self._check_near_origin(grid.spacing)
         evaluate = functools.partial(self._evaluate, grid.spacing)
         return FunctionLags(evaluate, (box[0] - 1, box[1] - 1))

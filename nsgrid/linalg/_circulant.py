@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid, Pair, embedded_length
+from nsgrid._data.geometry import Geometry, Pair, embedded_length
 from nsgrid._native import core
+from nsgrid._util.checks import Array
 from nsgrid.kernels import Kernel, QuasiMatern, TorusLags, spectrum_on
 from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
@@ -16,7 +16,7 @@ from nsgrid.linalg._layout import Layout
 _LEAST_EIGENVALUE = 1e-14
 
 
-def embedding_of(kernels: Sequence[Kernel | None], grid: Grid) -> Pair:
+def embedding_of(kernels: Sequence[Kernel | None], grid: Geometry) -> Pair:
     """The grid's own embedding, enlarged to at least 2n − 1 if any kernel is not periodic."""
     if all(isinstance(t, QuasiMatern) for k in kernels if k is not None for t in k.terms):
         return grid.torus
@@ -26,7 +26,7 @@ def embedding_of(kernels: Sequence[Kernel | None], grid: Grid) -> Pair:
     return m1, m2
 
 
-def _eigenvalues(kernel: Kernel, grid: Grid, torus: Pair, threads: int) -> Array:
+def _eigenvalues(kernel: Kernel, grid: Geometry, torus: Pair, threads: int) -> Array:
     total = np.zeros((torus[1] // 2 + 1, torus[0]))
     ry, rx = grid.shape[0] - 1, grid.shape[1] - 1
     for term in kernel.terms:

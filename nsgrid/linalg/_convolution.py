@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._grid import Pair, fast_length, fft_cost
+from nsgrid._data.geometry import Pair, fast_length, fft_cost
 from nsgrid._native import core
+from nsgrid._util.checks import Array
 from nsgrid.kernels import Lags, spectrum_on
 from nsgrid.linalg._layout import Box, Layout
 

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from nsgrid._checks import (
+from nsgrid._data.geometry import Embedding, Geometry, Pair, Spacing
+from nsgrid._util.checks import (
     Array,
     Seed,
     as_count,
@@ -17,8 +18,7 @@ from nsgrid._checks import (
     count_threads,
     reject,
 )
-from nsgrid._grid import Embedding, Grid, Pair, Spacing
-from nsgrid._memory import check_memory
+from nsgrid._util.memory import check_memory
 from nsgrid.kernels import Kernel, check_kernel
 from nsgrid.linalg._circulant import embedding_of
 from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
@@ -80,7 +80,7 @@ class Covariance(SymmetricOperator):
         embedding: Embedding = 1.25,
         threads: int | None = None,
     ) -> None:
-        grid = Grid.of(shape, spacing, embedding)
+        grid = Geometry.of(shape, spacing, embedding)
         if not isinstance(local, Iterable):
             raise TypeError(f"local is {local!r}, but must be a list of kernels, one a region.")
         if shared is not None:

@@ -6,10 +6,19 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike, NDArray
 
-from nsgrid._cached import cached_property
-from nsgrid._checks import Array, Labels, Mask, as_array, as_finite, as_real, check_shape, reject
-from nsgrid._grid import Grid, Pair
+from nsgrid._data.geometry import Geometry, Pair
 from nsgrid._native import core
+from nsgrid._util.cached import cached_property
+from nsgrid._util.checks import (
+    Array,
+    Labels,
+    Mask,
+    as_array,
+    as_finite,
+    as_real,
+    check_shape,
+    reject,
+)
 from nsgrid.linalg._stencils import Stencils
 
 
@@ -50,7 +59,7 @@ class Layout:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Geometry,
         observed: Mask,
         *,
         regions: Labels | None = None,

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from nsgrid._checks import Array
 from nsgrid._native import core
+from nsgrid._util.checks import Array
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._system import Solved, System, to_panels
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import (
+from nsgrid._util.checks import (
     Array,
 )
 from nsgrid.linalg._covariance import Covariance

@@ -7,10 +7,10 @@ a few Lanczos steps give its root, however long the kernel's range is.
 import numpy as np
 import scipy.linalg
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid
-from nsgrid._memory import check_memory
+from nsgrid._data.geometry import Geometry
 from nsgrid._native import core
+from nsgrid._util.checks import Array
+from nsgrid._util.memory import check_memory
 from nsgrid.kernels import Kernel, add_terms
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._system import System, to_panels
@@ -24,7 +24,7 @@ _ROUNDING = 2e-15
 class Root:
     """Draws a stationary kernel on a grid, each wave to within `tolerance` of its own size."""
 
-    def __init__(self, grid: Grid, kernel: Kernel, tolerance: float, threads: int) -> None:
+    def __init__(self, grid: Geometry, kernel: Kernel, tolerance: float, threads: int) -> None:
         self._kernel = kernel
         self._tolerance = tolerance
         origin = np.zeros(1, np.intp)

@@ -8,8 +8,8 @@ import scipy.fft
 from numpy.typing import NDArray
 from scipy import special
 
-from nsgrid._checks import Array
-from nsgrid._grid import Grid, Pair, fast_length
+from nsgrid._data.geometry import Geometry, Pair, fast_length
+from nsgrid._util.checks import Array
 from nsgrid.kernels import Kernel, QuasiMatern, add_terms, spectrum_on
 from nsgrid.linalg._layout import Box, Layout
 from nsgrid.linalg._roots import Root
@@ -44,7 +44,7 @@ class Sampler:
                 rest, small = add_terms(others), max(_SMALL_TORUS, _MOST_BOXES * weight.size)
                 if (found := _embed(rest, grid, box.shape, small, threads)) is None:
                     root = Root(
-                        Grid(box.shape, grid.spacing, grid.torus), kernel, tolerance, threads
+                        Geometry(box.shape, grid.spacing, grid.torus), kernel, tolerance, threads
                     )
                     # Roots are slow for the smoothest kernels, but those die away within a torus.
                     if not root.is_quick():
@@ -92,7 +92,7 @@ def _amplitudes(spectrum: Array, torus: Pair) -> Array:
 
 
 def _embed(
-    kernel: Kernel, grid: Grid, box: Pair, most_cells: int, threads: int
+    kernel: Kernel, grid: Geometry, box: Pair, most_cells: int, threads: int
 ) -> tuple[Pair, Array] | None:
     """A torus on which a kernel that is not periodic has no negative eigenvalue, and those.
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._cached import cached_property
-from nsgrid._checks import Array, Labels
-from nsgrid._grid import Pair
+from nsgrid._data.geometry import Pair
 from nsgrid._native import core
+from nsgrid._util.cached import cached_property
+from nsgrid._util.checks import Array, Labels
 
 # The search for a pixel's neighbours covers the area that holds this many observed pixels on
 # average, and never less than `_LEAST_CANDIDATES`.

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._cached import cached_property
-from nsgrid._checks import Array
 from nsgrid._native import core
+from nsgrid._util.cached import cached_property
+from nsgrid._util.checks import Array
 from nsgrid.kernels import Kernel
 from nsgrid.linalg._circulant import circulant_preconditioner
 from nsgrid.linalg._convolution import convolution, folded_torus, spectra_on, torus_for

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from nsgrid._checks import (
+from nsgrid._util.checks import (
     Array,
     as_count,
     as_finite,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from nsgrid._checks import Array, Mask
+from nsgrid._util.checks import Array, Mask
 
 _STARTS = 48
 _STEPS = 80

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
-from nsgrid._grid import Grid
-from nsgrid._memory import check_memory
-from nsgrid._progress import Report, silent
+from nsgrid._data.geometry import Geometry
+from nsgrid._util.checks import Array, Mask
+from nsgrid._util.memory import check_memory
+from nsgrid._util.progress import Report, silent
 from nsgrid.kernels import QuasiMatern
 from nsgrid.linalg import Covariance
 
@@ -44,7 +44,7 @@ def deviance(count: float, log_determinants: Array, quadratics: Array) -> float:
     return float(best) + count * (1 + math.log(2 * math.pi))
 
 
-def tabulate(residuals: Array, side: int, grid: Grid, report: Report = silent) -> BlockTable:
+def tabulate(residuals: Array, side: int, grid: Geometry, report: Report = silent) -> BlockTable:
     """For residuals with NaN in the gaps. A ragged block is a whole one with gaps."""
     height, width = (min(side, n) for n in grid.shape)
     padding = [(0, -grid.shape[0] % height), (0, -grid.shape[1] % width)]

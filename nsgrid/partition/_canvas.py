@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nsgrid._checks import Array, Mask
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._levels import wide_levels
 
 #: Labels on the bordered grid, with -1 on the border and deep inside gaps.

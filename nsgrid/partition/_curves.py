@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nsgrid._checks import Array, Mask
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._jumps import MARGIN, STEPS
 
 # In units of log-likelihood: the costs of a step and of a radian, and the most that a step gains.

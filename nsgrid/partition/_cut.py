@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from nsgrid._checks import Array, Mask
+from nsgrid._util.checks import Array, Mask
 
 _SIDE = 1 / (1 + math.sqrt(2))
 _CORNER = _SIDE / math.sqrt(2)

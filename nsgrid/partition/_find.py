@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import (
+from nsgrid._data.dataarrays import unlabel
+from nsgrid._data.geometry import Geometry, Spacing
+from nsgrid._data.images import as_covariates, as_image
+from nsgrid._util.checks import (
     Seed,
     as_count,
     as_generator,
@@ -15,10 +18,7 @@ from nsgrid._checks import (
     count_threads,
     reject,
 )
-from nsgrid._grid import Grid, Spacing
-from nsgrid._images import as_covariates, as_image
-from nsgrid._labelled import unlabel
-from nsgrid._progress import Progress, reporting
+from nsgrid._util.progress import Progress, reporting
 from nsgrid.partition._merge import CUTOFFS, least_in_block, merge_candidates
 from nsgrid.partition._partition import Partition
 from nsgrid.partition._prepare import standardise
@@ -92,7 +92,7 @@ def find_regions(
     side = as_count(block, "block", least=3)
     most = as_count(max_regions, "max_regions")
     levels = _as_cutoffs(cutoffs, as_count(candidates, "candidates"))
-    grid = Grid.of(image.shape, spacing)
+    grid = Geometry.of(image.shape, spacing)
     workers = count_threads(threads)
     generator = as_generator(rng)
     if method == "merge" and side**2 < least_in_block(len(grids)):

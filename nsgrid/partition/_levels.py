@@ -7,7 +7,7 @@ boundary between the high and the low parts of a stationary field would improve 
 import numpy as np
 from scipy import ndimage
 
-from nsgrid._checks import Array, Mask
+from nsgrid._util.checks import Array, Mask
 
 _NEAR, _FAR = 6, 14
 # With fewer pixels, a window would add little to the 12 neighbours, or repeat them.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from nsgrid._checks import Array, Labels
-from nsgrid._grid import Grid
-from nsgrid._progress import Report, part_of
+from nsgrid._data.geometry import Geometry
+from nsgrid._util.checks import Array, Labels
+from nsgrid._util.progress import Report, part_of
 from nsgrid.partition._blocks import BlockTable, deviance, tabulate
 from nsgrid.partition._canvas import fill_from_nearest
 from nsgrid.partition._partition import Candidate, make_candidate
@@ -26,7 +26,7 @@ def least_in_block(n_covariates: int) -> int:
 def merge_candidates(
     layers: Array,
     unit: float,
-    grid: Grid,
+    grid: Geometry,
     side: int,
     cutoffs: Sequence[float],
     rng: np.random.Generator,

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from nsgrid._checks import Labels
-from nsgrid._grid import Pair
-from nsgrid._labelled import Frame
+from nsgrid._data.dataarrays import Frame
+from nsgrid._data.geometry import Pair
+from nsgrid._util.checks import Labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from nsgrid._checks import Array, Mask
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Mask
 
 _LARGEST = 1e7
 # With a smaller share of their neighbours observed, pixels say too little about texture.

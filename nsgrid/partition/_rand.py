@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nsgrid._checks import as_array, reject
+from nsgrid._util.checks import as_array, reject
 
 
 def rand_index(a: ArrayLike, b: ArrayLike) -> float:

@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from nsgrid._checks import Array
-from nsgrid._memory import check_memory
-from nsgrid._progress import Report
+from nsgrid._util.checks import Array
+from nsgrid._util.memory import check_memory
+from nsgrid._util.progress import Report
 from nsgrid.partition._canvas import Canvas, crop, fill_from_nearest
 from nsgrid.partition._moves import least_size
 from nsgrid.partition._partition import Candidate, make_candidate

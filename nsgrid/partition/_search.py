@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import Mask
-from nsgrid._progress import Report, silent
+from nsgrid._util.checks import Mask
+from nsgrid._util.progress import Report, silent
 from nsgrid.partition._canvas import Canvas
 from nsgrid.partition._moves import least_size, polish, reassign, refit
 from nsgrid.partition._segmentation import Segmentation, doubt_about_levels, unevenness_of_split

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._canvas import Canvas, Map, Pixels, block_sums
 from nsgrid.partition._texture import Texture
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from nsgrid._checks import Array, Mask
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._bisect import bisect
 from nsgrid.partition._canvas import BORDER, Map, block_sums, crop, fill_from_nearest
 from nsgrid.partition._curves import find_curves

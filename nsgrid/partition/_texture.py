@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 from nsgrid.partition._canvas import OWN_BIT, Canvas, Map, Pixels
 
 _SIZE = OWN_BIT + 1

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.ndimage
 
-from nsgrid._checks import Array
-from nsgrid._progress import Report, part_of
+from nsgrid._util.checks import Array
+from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import (
     Estimation,
     Problem,

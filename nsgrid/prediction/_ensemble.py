@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
-from nsgrid._progress import Report, part_of
+from nsgrid._util.checks import Array, Mask
+from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel
 from nsgrid.prediction._candidates import fit_candidates, sample_spacing

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
-from nsgrid._progress import Report
+from nsgrid._util.checks import Array, Mask
+from nsgrid._util.progress import Report
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel, Matern, add_terms
 from nsgrid.linalg import ConvergenceError, Layout

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from nsgrid._checks import Array, Mask
+from nsgrid._util.checks import Array, Mask
 from nsgrid.kernels import QuasiMatern
 from nsgrid.linalg import Covariance
 

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 from nsgrid.linalg import Layout, Model, System
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsgrid._checks import Array, Labels
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Labels
 from nsgrid.prediction._holdout import Z_95
 
 # The covering factor leans towards 1 as much as this many pixels would pull it.

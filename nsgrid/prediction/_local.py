@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from nsgrid._checks import Array, Labels, Mask
-from nsgrid._grid import Grid
+from nsgrid._data.geometry import Geometry
 from nsgrid._native import core
+from nsgrid._util.checks import Array, Labels, Mask
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 
 # Neighbours are sought at every pixel within this radius of a tile's centre. Further out the
@@ -67,7 +67,7 @@ class LocalKriging:
         return np.maximum(variances, 0), predictions
 
 
-def _search_pattern(grid: Grid, aspect: float) -> Labels:
+def _search_pattern(grid: Geometry, aspect: float) -> Labels:
     """Offsets from a tile's corner, ever sparser with distance.
 
     Each stands for the observed pixel nearest to it. So a tile deep in a gap gets neighbours all

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
-from nsgrid._checks import Array, Mask
+from nsgrid._util.checks import Array, Mask
 
 # Where observed pixels make up less than this share of a window, wider windows take over.
 _THIN = 0.03

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
-from nsgrid._memory import check_memory
 from nsgrid._native import core
-from nsgrid._progress import Report, part_of, silent
+from nsgrid._util.checks import Array, Mask
+from nsgrid._util.memory import check_memory
+from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation import Estimate, Problem
 from nsgrid.linalg import Layout, Model, Sampler
 from nsgrid.prediction._kriging import Kriging

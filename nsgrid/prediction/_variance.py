@@ -9,9 +9,9 @@ import warnings
 
 import numpy as np
 
-from nsgrid._checks import Array, Mask
 from nsgrid._native import core
-from nsgrid._progress import Report
+from nsgrid._util.checks import Array, Mask
+from nsgrid._util.progress import Report
 from nsgrid.linalg import Sampler
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._local import LocalKriging

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, as_array, as_real, check_shape, reject
+from nsgrid._util.checks import Array, as_array, as_real, check_shape, reject
 
 
 def shape_of(y: Any) -> tuple[int, ...]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._checks import Array, Labels, Mask, Seed, check_choice
-from nsgrid._grid import Pair
+from nsgrid._data.geometry import Pair
+from nsgrid._util.checks import Array, Labels, Mask, Seed, check_choice
 from nsgrid.kernels import QuasiMatern
 from nsgrid.linalg import Covariance
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._checks import Array, Mask, Seed, as_count, as_generator, as_real, check_shape
+from nsgrid._data.dataarrays import Frame, unlabel
+from nsgrid._data.images import as_covariates, as_image
 from nsgrid._fill import fill
-from nsgrid._images import as_covariates, as_image
-from nsgrid._labelled import Frame, unlabel
-from nsgrid._progress import Progress, part_of, reporting
+from nsgrid._util.checks import Array, Mask, Seed, as_count, as_generator, as_real, check_shape
+from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.prediction import Scores, hold_outs, score_errors
 
 

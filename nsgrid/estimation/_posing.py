@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from nsgrid._checks import Array, Labels, Mask, as_real, check_choice, check_shape, reject
-from nsgrid.estimation import MEANS, Problem, Regression
+from nsgrid._util.checks import Array, Labels, Mask, as_real, check_choice, check_shape, reject
+from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
 from nsgrid.linalg import Layout, Model, as_regions
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._labelled import Coordinate, Frame
-from nsgrid._optional import require
+from nsgrid._data.dataarrays import Coordinate, Frame
+from nsgrid._util.optional import require
 
 _DATE_UNITS = "microseconds since 2000-01-01"
 

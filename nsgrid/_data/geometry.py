@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nsgrid._checks import as_count, as_number
+from nsgrid._util.checks import as_count, as_number
 
 Pair: TypeAlias = tuple[int, int]
 Spacing: TypeAlias = float | tuple[float, float]
@@ -24,7 +24,7 @@ _IN_TWO_STEPS = range(40, 1000)
 
 
 @dataclass(frozen=True)
-class Grid:
+class Geometry:
     """A checked grid. `torus` is the embedding on which a quasi-Matérn is periodic."""
 
     shape: Pair
@@ -32,7 +32,7 @@ class Grid:
     torus: Pair
 
     @classmethod
-    def of(cls, shape: Any, spacing: Spacing = 1, embedding: Embedding = 1.25) -> "Grid":
+    def of(cls, shape: Any, spacing: Spacing = 1, embedding: Embedding = 1.25) -> "Geometry":
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise ValueError(f"shape is {shape!r}, but must be a pair (rows, columns).")
         size = as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]")

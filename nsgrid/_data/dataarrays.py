@@ -8,10 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._axis_names import axis_of
-from nsgrid._checks import as_array
-from nsgrid._grid import Spacing
-from nsgrid._optional import require
+from nsgrid._data.axis_names import axis_of
+from nsgrid._data.geometry import Spacing
+from nsgrid._util.checks import as_array
+from nsgrid._util.optional import require
 
 # How far a coordinate may lie from its pixel's centre, in pixels, beyond its type's rounding.
 _TOLERANCE = 0.01

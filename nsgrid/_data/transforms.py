@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsgrid._checks import Array
+from nsgrid._util.checks import Array
 
 
 def lognormal_moments(mean: Array, std: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""What an image is: its geometry, coordinates, gaps, labels and transforms."""

@@ -1,0 +1,25 @@
+"""Where things were in earlier releases, so that their pickles load.
+
+A pickle names a class or a function by its module. Add a row whenever one that may be pickled
+moves or is renamed.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+
+# Old module, old name; then the module and the name of today. All are within nsgrid.
+_MOVED = (
+    ("_grid", "Grid", "_data.geometry", "Geometry"),
+    ("_labelled", "Coordinate", "_data.dataarrays", "Coordinate"),
+    ("_labelled", "Frame", "_data.dataarrays", "Frame"),
+    ("_memory", "MemoryLimitError", "_util.memory", "MemoryLimitError"),
+    ("_fill_check", "cross_validate", "_cross_validate", "cross_validate"),
+)
+
+
+def keep_old_places() -> None:
+    for old_module, old_name, module, name in _MOVED:
+        place = f"nsgrid.{old_module}"
+        value = getattr(importlib.import_module(f"nsgrid.{module}"), name)
+        setattr(sys.modules.setdefault(place, ModuleType(place)), old_name, value)
