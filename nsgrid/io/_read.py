@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
-from nsgrid.io._formats import FORMATS, format_by_content
 from nsgrid.io._grid import Grid, placement
 from nsgrid.io._request import READ_BYTES_PER_PIXEL, Request, SeveralImagesError
 from nsgrid.io._sources import split_raster_source, split_source
-from nsgrid.io._values import undeclared_nodata
+from nsgrid.io.formats import FORMATS, format_by_content
+from nsgrid.io.formats.values import undeclared_nodata
 
 
 def read(source: str | os.PathLike[str], *, nodata: float | None = None) -> Grid:

@@ -13,9 +13,9 @@ from nsgrid._data.geometry import as_spacing
 from nsgrid._util.atomic import check_writable, replacing, write_text
 from nsgrid._util.checks import as_array
 from nsgrid._util.optional import require
-from nsgrid.io._esri import projection_file
-from nsgrid.io._formats import FORMATS, format_by_suffix
 from nsgrid.io._grid import Grid, placement, with_x_along_columns
+from nsgrid.io.formats import FORMATS, format_by_suffix
+from nsgrid.io.formats.text.esri import projection_file
 
 _CRS_CODE = re.compile(r"\w+:\w+|\+proj=.*")
 

@@ -9,8 +9,8 @@ from nsgrid._data.axis_names import axis_of, split_units
 from nsgrid._data.lattice import Lattice, lattices
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
-from nsgrid.io._table import Table
-from nsgrid.io._values import unpack
+from nsgrid.io.formats.text.table import Table
+from nsgrid.io.formats.values import unpack
 
 _SPARSE = 0.05
 _NOTICEABLE = 0.02

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from nsgrid.io import _esri, _hdf5, _netcdf, _numpy, _raster, _text
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
+from nsgrid.io.formats import gdal, hdf5, netcdf, npy
+from nsgrid.io.formats.text import delimited, esri
 
 
 @dataclass(frozen=True)
@@ -20,31 +21,33 @@ class Format:
 
 FORMATS = {
     "tiff": Format(
-        _raster.read_tiff,
-        _raster.write_tiff,
+        gdal.read_tiff,
+        gdal.write_tiff,
         (".tif", ".tiff"),
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         "rasterio",
     ),
-    "png": Format(_raster.read_png, None, (".png",), (b"\x89PNG",), "rasterio"),
+    "png": Format(gdal.read_png, None, (".png",), (b"\x89PNG",), "rasterio"),
     "netcdf": Format(
-        _netcdf.read_netcdf,
-        _netcdf.write_netcdf,
+        netcdf.read_netcdf,
+        netcdf.write_netcdf,
         (".nc", ".nc4", ".cdf"),
         (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
         "netCDF4",
     ),
     "hdf5": Format(
-        _hdf5.read_hdf5,
-        _hdf5.write_hdf5,
+        hdf5.read_hdf5,
+        hdf5.write_hdf5,
         (".h5", ".hdf5", ".hdf", ".he5", ".nxs"),
         (b"\x89HDF",),
         "h5py",
     ),
-    "npy": Format(_numpy.read_npy, _numpy.write_npy, (".npy",), (b"\x93NUMPY",)),
-    "npz": Format(_numpy.read_npz, _numpy.write_npz, (".npz",), (b"PK\x03\x04", b"PK\x05\x06")),
-    "esri": Format(_esri.read_esri, _esri.write_esri, (".asc",)),
-    "text": Format(_text.read_text, _text.write_text, (".csv", ".tsv", ".txt", ".dat", ".xyz")),
+    "npy": Format(npy.read_npy, npy.write_npy, (".npy",), (b"\x93NUMPY",)),
+    "npz": Format(npy.read_npz, npy.write_npz, (".npz",), (b"PK\x03\x04", b"PK\x05\x06")),
+    "esri": Format(esri.read_esri, esri.write_esri, (".asc",)),
+    "text": Format(
+        delimited.read_text, delimited.write_text, (".csv", ".tsv", ".txt", ".dat", ".xyz")
+    ),
 }
 
 
@@ -67,4 +70,4 @@ def format_by_content(request: Request) -> str:
         return found
     if named and FORMATS[named].signatures:  # its own reader can best say what is wrong
         return named
-    return "esri" if _esri.is_esri(head) else "text"
+    return "esri" if esri.is_esri(head) else "text"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from nsgrid._util.memory import check_memory
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._request import Request
-from nsgrid.io._variables import Index, Variable, read_variable, storable_names
+from nsgrid.io.formats.variables import Index, Variable, read_variable, storable_names
 
 
 def read_npy(request: Request) -> Grid:

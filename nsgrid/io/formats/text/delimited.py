@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
-from nsgrid.io._cells import as_text, spell
 from nsgrid.io._grid import Grid, coordinates
-from nsgrid.io._matrix import read_every_cell, read_matrix
-from nsgrid.io._points import named_axes, read_points
 from nsgrid.io._request import FileError, Request
-from nsgrid.io._table import Table, read_table
+from nsgrid.io.formats.text.cells import as_text, spell
+from nsgrid.io.formats.text.matrix import read_every_cell, read_matrix
+from nsgrid.io.formats.text.points import named_axes, read_points
+from nsgrid.io.formats.text.table import Table, read_table
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 

@@ -15,13 +15,12 @@ import numpy as np
 from nsgrid._util.atomic import check_writable, replacing, writing
 from nsgrid._util.checks import Array
 from nsgrid._util.optional import require
-from nsgrid.io import _netcdf as netcdf
-from nsgrid.io import _raster as tiff
 from nsgrid.io._grid import Grid
 from nsgrid.io._sources import is_zarr_store
-from nsgrid.io._variables import storable_names
-from nsgrid.io._windows import Window
 from nsgrid.io._write import std_path
+from nsgrid.io.formats import gdal, netcdf
+from nsgrid.io.formats.variables import storable_names
+from nsgrid.io.windowed.raster import Window
 
 Sink: TypeAlias = Callable[[Window, Array], None]
 
@@ -92,10 +91,10 @@ def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
     block = next((n for n in (256, 128, 64, 32, 16) if side % n == 0), None)
     blocks = {"blockxsize": block, "blockysize": block, "compress": "deflate"} if block else {}
     with require("rasterio", "io").Env(GDAL_CACHEMAX=_GDAL_CACHE_MB):
-        with tiff.created(path, header, tiled=True, zlevel=1, **blocks) as dataset:
+        with gdal.created(path, header, tiled=True, zlevel=1, **blocks) as dataset:
             yield sink
         # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
-        with tiff.opened(path, driver="GTiff") as closed:
+        with gdal.opened(path, driver="GTiff") as closed:
             if any(zlib.crc32(closed.read(1, window=bounds)) != crc for bounds, crc in written):
                 raise OSError("the file does not read back as it was written")
 

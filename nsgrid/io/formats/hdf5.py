@@ -10,7 +10,7 @@ import numpy as np
 from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._request import Request
-from nsgrid.io._variables import Variable, read_variable, sibling, storable_names
+from nsgrid.io.formats.variables import Variable, read_variable, sibling, storable_names
 
 _ATTRIBUTES = (
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),

@@ -14,7 +14,7 @@ from nsgrid._data.axis_names import axis_of
 from nsgrid._data.lattice import named_step
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
-from nsgrid.io._values import check_real, unpack
+from nsgrid.io.formats.values import check_real, unpack
 
 Index = tuple[slice, ...]
 _MOST_LAYERS = 10**6

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from nsgrid._data.lattice import even_step
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
-from nsgrid.io._table import Table
-from nsgrid.io._values import unpack
+from nsgrid.io.formats.text.table import Table
+from nsgrid.io.formats.values import unpack
 
 _SHORTEST_MARGIN = 3
 

@@ -13,7 +13,14 @@ from nsgrid._util.memory import check_memory
 from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid, coordinates
 from nsgrid.io._request import Request
-from nsgrid.io._variables import Index, Selection, Variable, read_variable, sibling, storable_names
+from nsgrid.io.formats.variables import (
+    Index,
+    Selection,
+    Variable,
+    read_variable,
+    sibling,
+    storable_names,
+)
 
 _KEPT_ATTRIBUTES = ("grid_mapping", "coordinates")
 

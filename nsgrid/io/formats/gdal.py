@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request, listing
-from nsgrid.io._values import check_real, unpack
+from nsgrid.io.formats.values import check_real, unpack
 
 _COLOURS = ["red", "green", "blue"]
 

@@ -9,8 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
-from nsgrid.io._cells import decimal_mark, is_value, not_a_number, read_lines, to_numbers
 from nsgrid.io._request import Request
+from nsgrid.io.formats.text.cells import (
+    decimal_mark,
+    is_value,
+    not_a_number,
+    read_lines,
+    to_numbers,
+)
 
 Row = tuple[int, list[str]]
 _DELIMITERS = (";", "\t", "|", ",", " ")

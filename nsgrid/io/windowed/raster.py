@@ -15,7 +15,7 @@ from nsgrid._util.optional import require
 from nsgrid.io._alignment import View, has_swapped_axes, line_up
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
-from nsgrid.io._values import check_real, unpack
+from nsgrid.io.formats.values import check_real, unpack
 
 Window: TypeAlias = tuple[slice, slice]
 

@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid.io._cells import (
+from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
+from nsgrid.io.formats.text.cells import (
     decimal_mark,
     decode,
     not_a_number,
@@ -20,9 +22,7 @@ from nsgrid.io._cells import (
     to_number,
     to_numbers,
 )
-from nsgrid.io._grid import Grid
-from nsgrid.io._request import Request
-from nsgrid.io._values import unpack
+from nsgrid.io.formats.values import unpack
 
 _KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|dx|dy|nodata_value"
 _HEADER_LINE = re.compile(rf"\s*({_KEYS})\s+(\S+)\s*", re.IGNORECASE)

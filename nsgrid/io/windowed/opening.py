@@ -11,16 +11,14 @@ import numpy as np
 from nsgrid._data.dataarrays import Frame
 from nsgrid._util.checks import Array, as_real
 from nsgrid._util.optional import require
-from nsgrid.io import _netcdf as netcdf
-from nsgrid.io import _raster as tiff
-from nsgrid.io._formats import format_by_content
 from nsgrid.io._grid import Grid, with_x_along_columns
 from nsgrid.io._read import read
 from nsgrid.io._request import Request
 from nsgrid.io._sources import split_raster_source
-from nsgrid.io._values import unpack
-from nsgrid.io._variables import Variable, select
-from nsgrid.io._windows import CHUNK, Raster, Window, blank, open_array, open_labelled
+from nsgrid.io.formats import format_by_content, gdal, netcdf
+from nsgrid.io.formats.values import unpack
+from nsgrid.io.formats.variables import Variable, select
+from nsgrid.io.windowed.raster import CHUNK, Raster, Window, blank, open_array, open_labelled
 
 _Layer: TypeAlias = tuple[slice | int, ...]
 
@@ -126,22 +124,22 @@ def _open_variable(request: Request, kind: str) -> Raster:
 
 
 def _open_tiff(request: Request) -> Raster:
-    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
+    with request.reading("TIFF"), gdal.opened(request.path, driver="GTiff") as dataset:
         if dataset.subdatasets:
             raise request.error("it has several pages, but tiles are read from a file of one.")
-        band = tiff.choose_band(request, dataset, request.name, "")
+        band = gdal.choose_band(request, dataset, request.name, "")
         header = Grid(
             blank(request, dataset.shape, dataset.dtypes[band - 1]),
             name=dataset.descriptions[band - 1] or "",
             units=dataset.units[band - 1] or "",
         )
-        header = tiff.place(request, header, dataset)
-        levels = tiff.grey_levels(request, dataset, band)
+        header = gdal.place(request, header, dataset)
+        levels = gdal.grey_levels(request, dataset, band)
     return Raster(header, lambda part: functools.partial(_read_tiff, request, band, levels, part))
 
 
 def _read_tiff(request: Request, band: int, levels: Any, window: Window) -> Array:
     bounds = tuple((part.start, part.stop) for part in window)
-    with request.reading("TIFF"), tiff.opened(request.path, driver="GTiff") as dataset:
+    with request.reading("TIFF"), gdal.opened(request.path, driver="GTiff") as dataset:
         stored = dataset.read(band, window=bounds)
-        return tiff.unpack_band(request, dataset, band, stored, levels, bounds)
+        return gdal.unpack_band(request, dataset, band, stored, levels, bounds)
