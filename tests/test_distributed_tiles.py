@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nsgrid
 from nsgrid import Matern, QuasiMatern
 from nsgrid.datasets import make_scene
-from nsgrid.distributed import _estimate, fit_tiled
-from nsgrid.distributed._search import sample_tiles
+from nsgrid.distributed import fit_tiled
+from nsgrid.distributed.tiled import _estimate
+from nsgrid.distributed.tiled._search import sample_tiles
 from nsgrid.io import Grid, read, write
 
 da = pytest.importorskip("dask.array")

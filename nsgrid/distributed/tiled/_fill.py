@@ -12,9 +12,9 @@ import scipy.ndimage
 from nsgrid._data.transforms import lognormal_moments
 from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Client, results
-from nsgrid.distributed._objective import Plan
-from nsgrid.distributed._tiles import Tile, Tiling, grid_of, shape_of, widened, within
 from nsgrid.distributed._warnings import collected_warnings
+from nsgrid.distributed.tiled._objective import Plan
+from nsgrid.distributed.tiled._tiles import Tile, Tiling, grid_of, shape_of, widened, within
 from nsgrid.estimation import Regression, with_nearest_labels
 from nsgrid.io import Window
 from nsgrid.kernels import Parametric

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from nsgrid._util.checks import Array
 from nsgrid._util.progress import Report, part_of
 from nsgrid.distributed._cluster import Client, results
-from nsgrid.distributed._objective import Plan, SummedObjective, exact_term
-from nsgrid.distributed._search import sample_tiles, search
-from nsgrid.distributed._tiles import Tiling
+from nsgrid.distributed.tiled._objective import Plan, SummedObjective, exact_term
+from nsgrid.distributed.tiled._search import sample_tiles, search
+from nsgrid.distributed.tiled._tiles import Tiling
 from nsgrid.estimation import (
     Estimate,
     Estimation,

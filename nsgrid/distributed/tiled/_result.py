@@ -13,9 +13,9 @@ from nsgrid._util.checks import Array, as_count
 from nsgrid._util.memory import check_memory
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected
-from nsgrid.distributed._fill import Filler, default_halo, filled_tiles
-from nsgrid.distributed._objective import Plan
-from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling, shape_of
+from nsgrid.distributed.tiled._fill import Filler, default_halo, filled_tiles
+from nsgrid.distributed.tiled._objective import Plan
+from nsgrid.distributed.tiled._tiles import BYTES_PER_PIXEL, Tiling, shape_of
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.io import Sink, sinks
 from nsgrid.kernels import Kernel

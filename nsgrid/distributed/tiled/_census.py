@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._util.checks import Array
-from nsgrid.distributed._tiles import Tile
+from nsgrid.distributed.tiled._tiles import Tile
 from nsgrid.io import undeclared_nodata
 
 _MOST_REGIONS = 1000

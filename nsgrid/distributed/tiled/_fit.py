@@ -11,12 +11,12 @@ from nsgrid._fit import warn_of_shortfall
 from nsgrid._result import Fit
 from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, part_of, reporting
-from nsgrid.distributed._census import Census, count_tile
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
-from nsgrid.distributed._estimate import estimate_tiled
-from nsgrid.distributed._objective import Outline, Plan
-from nsgrid.distributed._result import TiledFit
-from nsgrid.distributed._tiles import BYTES_PER_PIXEL, Tiling
+from nsgrid.distributed.tiled._census import Census, count_tile
+from nsgrid.distributed.tiled._estimate import estimate_tiled
+from nsgrid.distributed.tiled._objective import Outline, Plan
+from nsgrid.distributed.tiled._result import TiledFit
+from nsgrid.distributed.tiled._tiles import BYTES_PER_PIXEL, Tiling
 from nsgrid.estimation import (
     FREE,
     Estimation,

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._util.checks import Array
-from nsgrid.distributed._objective import Part, Plan, SummedObjective
-from nsgrid.distributed._tiles import Tile
+from nsgrid.distributed.tiled._objective import Part, Plan, SummedObjective
+from nsgrid.distributed.tiled._tiles import Tile
 from nsgrid.estimation import (
     FLOOR_FACTOR,
     FLOOR_RAISES,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nsgrid._data.geometry import Geometry
 from nsgrid._util.checks import Array
-from nsgrid.distributed._tiles import Tile, grid_of
+from nsgrid.distributed.tiled._tiles import Tile, grid_of
 from nsgrid.estimation import Evaluation, ExactObjective, Problem, Regression, Space, solve_normal
 from nsgrid.linalg import Box, Layout, Model, draw_signs
 

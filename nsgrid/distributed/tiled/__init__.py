@@ -1,0 +1,1 @@
+"""One raster too large for memory, fitted and filled in tiles."""
