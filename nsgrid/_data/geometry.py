@@ -98,7 +98,7 @@ def _double_until(length: int, least: int) -> int:
 
 @functools.lru_cache(maxsize=1024)
 def two_steps(length: int) -> Pair | None:
-    """The factors by which a line is best transformed (see csrc/fft.h), if it has such."""
+    """The factors by which a line is best transformed (see csrc/core/fft.h), if it has such."""
     if length not in _IN_TWO_STEPS or length.bit_count() == 1:
         return None
     return min(

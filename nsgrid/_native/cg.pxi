@@ -1,6 +1,6 @@
 # Conjugate gradients.
 
-cdef extern from "cg.h" nogil:
+cdef extern from "operator/cg.h" nogil:
     ctypedef struct nsg_solver:
         const nsg_product *covariance
         const nsg_vecchia *vecchia
@@ -24,7 +24,7 @@ cdef extern from "cg.h" nogil:
 def conjugate_gradients(Product covariance, preconditioner, const double[:, ::1] b,
                         double[:, ::1] x, double tolerance, size_t max_iterations, bint in_energy,
                         bint warm, double[:, :, ::1] steps, Scratch scratch, size_t threads):
-    """Solve for each row of b, into x. Returns (iterations, residuals, outcomes); see csrc/cg.h."""
+    """Solve for each row of b, into x. Returns (iterations, residuals, outcomes); see csrc/operator/cg.h."""
     cdef size_t count = b.shape[0], j
     cdef nsg_solver solver = nsg_solver(&covariance.c, NULL, NULL, max_iterations, in_energy, warm)
     if isinstance(preconditioner, Factor):

@@ -1,6 +1,6 @@
 # Threads, interrupts, statuses and scratch memory.
 
-cdef extern from "sums.h" nogil:
+cdef extern from "core/sums.h" nogil:
     enum:
         NSG_LANES
         NSG_MAX_THREADS

@@ -1,6 +1,6 @@
 # Kriging from a few neighbours, tile by tile.
 
-cdef extern from "local.h" nogil:
+cdef extern from "operator/local.h" nogil:
     enum:
         NSG_TILE_SIDE
         NSG_TILE_NEIGHBOURS
@@ -54,7 +54,7 @@ cdef class Tiles:
               const int32_t[:, ::1] labels, const double[:, :, ::1] weights,
               const int32_t[::1] targets, size_t n_targets, const double[:, ::1] fields,
               size_t threads):
-        """(variances, predictions), as csrc/local.h describes them."""
+        """(variances, predictions), as csrc/operator/local.h describes them."""
         cdef double[::1] variances = np.empty(n_targets)
         cdef double[:, ::1] out = np.empty((fields.shape[0], n_targets))
         cdef nsg_local_model model = nsg_local_model(

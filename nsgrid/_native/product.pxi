@@ -2,7 +2,7 @@
 
 from pyfftw.pyfftw cimport FFTW, fftw_exe
 
-cdef extern from "product.h" nogil:
+cdef extern from "operator/product.h" nogil:
     ctypedef struct nsg_plans:
         void (*execute)(void *, void *, void *) noexcept nogil
         void *first[2]
@@ -103,7 +103,7 @@ cdef class Convolution:
 
 
 cdef class Product:
-    """A sum of convolutions, on grids of `n_cells`. For `folded`, see csrc/convolution.h."""
+    """A sum of convolutions, on grids of `n_cells`. For `folded`, see csrc/operator/convolution.h."""
 
     cdef nsg_product c
     cdef object owned

@@ -3,7 +3,7 @@
 from libc.math cimport M_PI, lgamma, log
 from libc.stdint cimport int16_t, uint16_t, uint64_t
 
-cdef extern from "anneal.h" nogil:
+cdef extern from "regions/anneal.h" nogil:
     enum:
         NSG_PATCH
         NSG_NEAR
@@ -46,7 +46,7 @@ cdef extern from "anneal.h" nogil:
     void nsg_boundary_lengths(const int16_t *, size_t, size_t, size_t, double *)
     nsg_status nsg_anneal(const nsg_image *, const nsg_annealing *, int16_t *)
 
-cdef extern from "curves.h" nogil:
+cdef extern from "regions/curves.h" nogil:
     ctypedef struct nsg_curves:
         size_t size, n_steps
         const int32_t *shifts
@@ -75,7 +75,7 @@ cdef nsg_texture view_texture(texture) except *:
 
 
 cdef class Patches:
-    """The patches of one image; csrc/patch.h describes each method. Threads may share it."""
+    """The patches of one image; csrc/regions/patch.h describes each method. Threads may share it."""
 
     cdef nsg_image image
     cdef object arrays
@@ -185,7 +185,7 @@ def boundary_lengths(const int16_t[:, ::1] labels, size_t n_labels):
 
 def curve_values(const float[:, :, ::1] gains, const int32_t[::1] shifts, const float[:, ::1] turns,
                  const uint8_t[:, ::1] inside, float discount, size_t horizon):
-    """See csrc/curves.h."""
+    """See csrc/regions/curves.h."""
     out = np.empty_like(gains)
     cdef float[:, :, ::1] view = out
     cdef nsg_curves curves = nsg_curves(inside.shape[0] * inside.shape[1], shifts.shape[0],

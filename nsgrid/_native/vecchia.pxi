@@ -1,6 +1,6 @@
 # The Vecchia factor: its stencils, its coefficients, and what is done with them.
 
-cdef extern from "vecchia.h" nogil:
+cdef extern from "operator/vecchia.h" nogil:
     enum:
         NSG_SELF
         NSG_STENCIL_STRIDE
@@ -45,7 +45,7 @@ cdef extern from "vecchia.h" nogil:
     nsg_status nsg_vecchia_colour(nsg_context *, const nsg_vecchia *, const int32_t *, size_t,
                                   double *)
 
-cdef extern from "regression.h" nogil:
+cdef extern from "operator/regression.h" nogil:
     ctypedef struct nsg_lag_model:
         const int32_t *lag_numbers
         size_t n_lags, n_local
@@ -73,7 +73,7 @@ cdef size_t PIXELS_PER_STENCIL = 16
 
 def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
                   const int32_t[:, ::1] candidates, size_t most_foreign, size_t threads):
-    """(levels, stencil_of, anchors, offsets, reach, used), as csrc/stencils.h describes them."""
+    """(levels, stencil_of, anchors, offsets, reach, used), as csrc/operator/stencils.h describes them."""
     cdef size_t rows = kinds.shape[0], columns = kinds.shape[1], n = pixels.shape[0], count = 0
     cdef uint8_t[::1] levels = np.empty(rows * columns, np.uint8)
     cdef uint8_t[::1] used = np.zeros(rows * (2 * columns - 1), np.uint8)

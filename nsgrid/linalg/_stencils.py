@@ -1,4 +1,4 @@
-"""The geometry of the Vecchia factor. csrc/stencils.h describes the arrays."""
+"""The geometry of the Vecchia factor. csrc/operator/stencils.h describes the arrays."""
 
 import dataclasses
 import math
@@ -85,7 +85,7 @@ class Stencils:
 
     @cached_property
     def pitched(self) -> tuple[int, Labels, Labels]:
-        """(pitch, pixels, offsets), as csrc/vecchia.h describes them."""
+        """(pitch, pixels, offsets), as csrc/operator/vecchia.h describes them."""
         columns = self.shape[1]
         if columns < 200 or (columns + 4) % 64 > 8 or len(self.band_starts) == 1:
             return columns, self.pixels, self.offsets

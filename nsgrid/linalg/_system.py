@@ -26,7 +26,7 @@ Model: TypeAlias = tuple[Kernel | None, ...]
 #: For each process and each of its terms, the parameters to differentiate by.
 Names: TypeAlias = Sequence[Sequence[Sequence[str]]]
 
-# By the values of nsg_outcome in csrc/cg.h.
+# By the values of nsg_outcome in csrc/operator/cg.h.
 _FAILURES = {
     1: "it ran out of iterations. Allow more, use the preconditioner 'vecchia', or add a nugget",
     2: "rounding errors limit it. Loosen rtol, or add a nugget to a nearly singular covariance",
@@ -167,7 +167,7 @@ class System:
         in_energy: bool = False,
         keep_steps: bool = False,
     ) -> Solved:
-        """See csrc/cg.h. A `start` is overwritten."""
+        """See csrc/operator/cg.h. A `start` is overwritten."""
         x = np.empty_like(fields) if start is None else start
         steps = np.zeros((len(fields), max_iterations, 2)) if keep_steps else None
         iterations, residuals, outcomes = core.conjugate_gradients(

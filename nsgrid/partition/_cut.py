@@ -17,7 +17,7 @@ _UNITS = 200
 def minimum_cut(gains: Array, inside: Mask) -> Mask:
     """The part of `inside` with the greatest sum of `gains`, less the length of its boundary.
 
-    Length is measured as in csrc/anneal.h, and only within `inside`.
+    Length is measured as in csrc/regions/anneal.h, and only within `inside`.
     """
     count = int(inside.sum())
     source, sink = count, count + 1

@@ -1,4 +1,4 @@
-"""A region's texture: a free-form, heavy-tailed model of its patches (see csrc/patch.h)."""
+"""A region's texture: a free-form, heavy-tailed model of its patches (see csrc/regions/patch.h)."""
 
 from dataclasses import dataclass, replace
 

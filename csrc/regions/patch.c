@@ -1,4 +1,4 @@
-#include "patch.h"
+#include "regions/patch.h"
 
 #include <math.h>
 

@@ -1,4 +1,4 @@
-#include "product.h"
+#include "operator/product.h"
 
 #include <string.h>
 

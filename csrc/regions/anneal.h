@@ -2,7 +2,7 @@
 #ifndef NSG_ANNEAL_H
 #define NSG_ANNEAL_H
 
-#include "patch.h"
+#include "regions/patch.h"
 
 /* Labels are negative outside all regions, as on the image's border. Lengths count the pairs of
  * unlike labels among the 8 neighbours, weighted so that a straight boundary along an axis or a

@@ -1,5 +1,5 @@
 #define _POSIX_C_SOURCE 200809L
-#include "threads.h"
+#include "core/threads.h"
 
 #include <pthread.h>
 #include <sched.h>

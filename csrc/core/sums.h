@@ -2,7 +2,7 @@
 #ifndef NSG_SUMS_H
 #define NSG_SUMS_H
 
-#include "threads.h"
+#include "core/threads.h"
 
 NSG_INLINE double nsg_dot(const double *a, const double *b, size_t n)
 {

@@ -1,4 +1,4 @@
-#include "vecchia.h"
+#include "operator/vecchia.h"
 
 #include <string.h>
 

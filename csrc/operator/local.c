@@ -1,9 +1,9 @@
-#include "local.h"
+#include "operator/local.h"
 
 #include <stdbool.h>
 #include <string.h>
 
-#include "cholesky.h"
+#include "core/cholesky.h"
 
 #define M NSG_TILE_NEIGHBOURS
 #define POINTS (M + NSG_TILE_PIXELS)

@@ -1,4 +1,4 @@
-#include "fft.h"
+#include "core/fft.h"
 
 NSG_HOT void nsg_transform(const nsg_plans *plans, int direction, void *in, void *out)
 {

@@ -2,8 +2,8 @@
 #ifndef NSG_CG_H
 #define NSG_CG_H
 
-#include "product.h"
-#include "vecchia.h"
+#include "operator/product.h"
+#include "operator/vecchia.h"
 
 typedef enum {
     NSG_CONVERGED = 0,

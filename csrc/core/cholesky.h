@@ -6,7 +6,7 @@
 
 #include <math.h>
 
-#include "common.h"
+#include "core/common.h"
 
 #define NSG_PACKED(i) ((i) * ((i) + 1) / 2)
 

@@ -2,7 +2,7 @@
 #ifndef NSG_CURVES_H
 #define NSG_CURVES_H
 
-#include "common.h"
+#include "core/common.h"
 
 typedef struct {
     size_t size, n_steps;  /* the points of the grid, and the steps from each, in order of angle */

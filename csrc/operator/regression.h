@@ -3,7 +3,7 @@
 #ifndef NSG_REGRESSION_H
 #define NSG_REGRESSION_H
 
-#include "stencils.h"
+#include "operator/stencils.h"
 
 /* The model's covariance at the lags that the stencils use. */
 typedef struct {

@@ -2,7 +2,7 @@
 #ifndef NSG_PRODUCT_H
 #define NSG_PRODUCT_H
 
-#include "convolution.h"
+#include "operator/convolution.h"
 
 typedef struct {
     size_t n_cells, n_terms;

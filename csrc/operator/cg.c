@@ -1,9 +1,9 @@
-#include "cg.h"
+#include "operator/cg.h"
 
 #include <math.h>
 #include <string.h>
 
-#include "sums.h"
+#include "core/sums.h"
 
 /* Systems advance NSG_LANES at a time, which the Vecchia factor serves in one pass. */
 #define CHUNK 4096

@@ -2,7 +2,7 @@
 #ifndef NSG_THREADS_H
 #define NSG_THREADS_H
 
-#include "common.h"
+#include "core/common.h"
 
 #define NSG_MAX_THREADS 256
 

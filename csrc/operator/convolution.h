@@ -8,8 +8,8 @@
 
 #include <stdbool.h>
 
-#include "fft.h"
-#include "threads.h"
+#include "core/fft.h"
+#include "core/threads.h"
 
 #define NSG_EVERY_LABEL (-1)
 

@@ -1,4 +1,4 @@
-#include "sums.h"
+#include "core/sums.h"
 
 #define MOST_TASKS 256
 #define MOST_PARTIALS ((size_t)1 << 21)

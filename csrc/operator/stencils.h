@@ -5,7 +5,7 @@
 #ifndef NSG_STENCILS_H
 #define NSG_STENCILS_H
 
-#include "threads.h"
+#include "core/threads.h"
 
 #define NSG_NEIGHBOURS 30
 #define NSG_SELF NSG_NEIGHBOURS         /* a stencil lists its neighbours, nearest first, then itself */

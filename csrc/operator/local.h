@@ -3,7 +3,7 @@
 #ifndef NSG_LOCAL_H
 #define NSG_LOCAL_H
 
-#include "threads.h"
+#include "core/threads.h"
 
 #define NSG_TILE_SIDE 4
 #define NSG_TILE_PIXELS (NSG_TILE_SIDE * NSG_TILE_SIDE)

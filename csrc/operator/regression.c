@@ -1,10 +1,10 @@
-#include "regression.h"
+#include "operator/regression.h"
 
 #include <stdbool.h>
 #include <string.h>
 
-#include "cholesky.h"
-#include "sums.h"
+#include "core/cholesky.h"
+#include "core/sums.h"
 
 #define ENTRIES NSG_PACKED(NSG_POINTS)
 #define STENCILS_PER_TASK 64

@@ -2,7 +2,7 @@
 #ifndef NSG_VECCHIA_H
 #define NSG_VECCHIA_H
 
-#include "stencils.h"
+#include "operator/stencils.h"
 
 /* The pixels are listed band by band, where a band is a run of rows so tall that bands two apart
  * touch no common pixel. After the last band come the few pixels whose stencils reach too far. */

@@ -1,8 +1,8 @@
-#include "convolution.h"
+#include "operator/convolution.h"
 
 #include <string.h>
 
-#include "sums.h"
+#include "core/sums.h"
 
 /* Transformed rows are stored as [block of rows][frequency][row in block], so that the row stages
  * stream through memory and the column stage moves whole cache lines. */

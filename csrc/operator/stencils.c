@@ -1,4 +1,4 @@
-#include "stencils.h"
+#include "operator/stencils.h"
 
 #include <stdatomic.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-#include "curves.h"
+#include "regions/curves.h"
 
 #include <math.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-#include "anneal.h"
+#include "regions/anneal.h"
 
 #include <math.h>
 

@@ -7,7 +7,7 @@
 #ifndef NSG_PATCH_H
 #define NSG_PATCH_H
 
-#include "common.h"
+#include "core/common.h"
 
 #define NSG_PATCH 14
 #define NSG_NEAR 12
