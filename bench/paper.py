@@ -123,7 +123,7 @@ def known(options):
                 gains, seconds, converged = np.transpose(results[method, name])
                 failures = "" if converged.all() else f", {sum(converged == 0)} not converged"
                 rows[-1].append(f"{mean_and_error(gains)} in {seconds.mean():.2f} s{failures}")
-    return markdown(["Geometry", "Method", *SCENES], rows)
+    return markdown(["Grid", "Method", *SCENES], rows)
 
 
 def probes(options):

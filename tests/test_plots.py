@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 import nsgrid
 from nsgrid import QuasiMatern
-from nsgrid._data.geometry import Geometry as Geometry
+from nsgrid._data.geometry import Geometry
 from nsgrid._plots._variograms import covariance_along, variogram
 from nsgrid.datasets import make_scene
-from nsgrid.io import Geometry
+from nsgrid.io import Grid
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 to_hex = pytest.importorskip("matplotlib.colors").to_hex
@@ -47,9 +47,7 @@ def test_variograms_match_a_sum_over_pairs(axis, weighted):
 
 def test_figure_has_the_fit_in_the_data_units_with_one_colour_a_region():
     name = r"$\broken{$ <b>"
-    like = Geometry(
-        SCENE.y + X[0], (-2, 2), (101, 11), name="As", units="ppm", axis_units=("m", "m")
-    )
+    like = Grid(SCENE.y + X[0], (-2, 2), (101, 11), name="As", units="ppm", axis_units=("m", "m"))
     fit = nsgrid.fit(
         like.values, covariates={name: X[0]}, regions=SCENE.regions, spacing=(-2, 2), **KNOWN
     )
@@ -71,7 +69,7 @@ def test_figure_has_the_fit_in_the_data_units_with_one_colour_a_region():
         intercept, slope = (fit.parameters[f"mean[{k}].{n}"].value for n in ("intercept", name))
         assert_allclose(line.get_ydata(), intercept + slope * line.get_xdata())
     with pytest.raises(ValueError, match=r"spacing=like\.spacing"):
-        fit.plot(like=Geometry(SCENE.y))
+        fit.plot(like=Grid(SCENE.y))
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ os.register_at_fork(
 
 @dataclass
 class Plans:
-    """For two complex lines at once; see csrc/core/fft.h. Each step has a plan for each direction."""
+    """For two complex lines at once; see csrc/core/fft.h. Each step has a plan for either way."""
 
     interleaved: bool
     first: list[pyfftw.FFTW]
