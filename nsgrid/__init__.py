@@ -7,9 +7,9 @@ from nsgrid._cross_validate import cross_validate
 from nsgrid._fill import fill
 from nsgrid._fit import fit
 from nsgrid._likelihood_ratio import likelihood_ratio
+from nsgrid._load import load
 from nsgrid._moved import keep_old_places as _keep_old_places
 from nsgrid._result import Fit
-from nsgrid._saving import load
 from nsgrid._util.version import version as _version
 from nsgrid.kernels import Matern, QuasiMatern, Stationary
 from nsgrid.linalg import ConvergenceError, Covariance, pcg

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
-from nsgrid._result import Fit
+from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Seed, as_count, as_generator, check_choice, count_threads
 from nsgrid._util.memory import check_memory
 from nsgrid._util.progress import Progress, part_of, reporting
@@ -167,7 +167,7 @@ def fit(
         pattern = (FREE if isinstance(shared, str) else shared, *local_patterns(local, layout))
         problem = pose(image, grids, mean, layout, pattern)
         _check_fit_memory(grid, settings.probes, problem.regression.size)
-        earlier = None if start is None else start._estimate.model
+        earlier = None if start is None else parts_of(start).estimate.model
         if isinstance(shared, str):
             chosen, earlier = choose_shared(
                 problem, pattern[1:], settings, earlier, part_of(report, 0, 0.7)

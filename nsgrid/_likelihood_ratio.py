@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 from scipy import special
 
-from nsgrid._result import ChiSquareTest, Fit, variance_of_mean
-from nsgrid._summary import count_estimated
+from nsgrid._parts import variance_of_mean
+from nsgrid._result import ChiSquareTest, Fit, parts_of
 from nsgrid.estimation import Problem
 
 # A mean is contained in another if that leaves less than this share of it unexplained.
@@ -28,28 +28,29 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquareTest:
     for name, value in (("smaller", smaller), ("larger", larger)):
         if not isinstance(value, Fit):
             raise TypeError(f"{name} is a {type(value).__name__}, but must be a Fit.")
-    used = [f._problem.y[f._problem.layout.observed] for f in (smaller, larger)]
+    small, large = parts_of(smaller), parts_of(larger)
+    used = [f.problem.y[f.problem.layout.observed] for f in (small, large)]
     if not np.array_equal(used[0], used[1]):
         raise ValueError(
             "The fits are of different data, but likelihoods compare only on the same pixels. "
             "Give both the same y, with gaps wherever either's covariates have them."
         )
-    sizes = [count_estimated(f._problem, f._estimate) for f in (smaller, larger)]
+    sizes = [small.n_estimated, large.n_estimated]
     if sizes[1] <= sizes[0]:
         raise ValueError(
             f"smaller has {sizes[0]} parameters and larger has {sizes[1]}, but larger must have "
             "more. Swap them, or compare models that are not nested by their bic."
         )
 
-    a, b = smaller._estimate.log_likelihoods, larger._estimate.log_likelihoods
+    a, b = small.estimate.log_likelihoods, large.estimate.log_likelihoods
     statistic, variance = b.mean() - a.mean(), variance_of_mean(a) + variance_of_mean(b)
-    if smaller._estimate.seed == larger._estimate.seed:
+    if small.estimate.seed == large.estimate.seed:
         common = min(len(a), len(b))
         paired = b[:common] - a[:common]
         if variance_of_mean(paired) < variance:
             statistic, variance = paired.mean(), variance_of_mean(paired)
     statistic, error, df = 2 * float(statistic), 2 * math.sqrt(variance), sizes[1] - sizes[0]
-    if not _contains_mean(larger._problem, smaller._problem):
+    if not _contains_mean(large.problem, small.problem):
         warnings.warn(
             "The mean of smaller has a covariate or a region that the mean of larger lacks, so the "
             "models are not nested and the test is unsound. Compare them by their bic.",

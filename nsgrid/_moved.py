@@ -15,6 +15,7 @@ _MOVED = (
     ("_labelled", "Frame", "_data.dataarrays", "Frame"),
     ("_memory", "MemoryLimitError", "_util.memory", "MemoryLimitError"),
     ("_fill_check", "cross_validate", "_cross_validate", "cross_validate"),
+    ("_saving", "load", "_load", "load"),
     ("distributed._fit", "fit_tiled", "distributed", "fit_tiled"),
 )
 

@@ -4,13 +4,16 @@ import math
 import os
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 from scipy import special
 
+from nsgrid import io
 from nsgrid._data.dataarrays import Frame
-from nsgrid._summary import Summary, count_estimated, summarise
+from nsgrid._parts import Parts
+from nsgrid._plots import plot_fit
+from nsgrid._saving import write_parts
+from nsgrid._summary import Summary, summarise
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, reporting
@@ -18,9 +21,6 @@ from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System
 from nsgrid.prediction import predict, simulate
-
-if TYPE_CHECKING:
-    from nsgrid import io
 
 
 @dataclass(frozen=True)
@@ -41,57 +41,42 @@ class Fit:
     """
 
     def __init__(self, problem: Problem, estimate: Estimate, frame: Frame | None = None) -> None:
-        self._problem = problem
-        self._estimate = estimate
-        self._frame = frame or Frame()
+        self._parts = Parts(problem, estimate, frame or Frame())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._problem, self._estimate, self._frame)
+        return Fit, (self._parts.problem, self._parts.estimate, self._parts.frame)
 
     def __repr__(self) -> str:
-        rows, columns = self._problem.layout.grid.shape
+        rows, columns = self._parts.problem.layout.grid.shape
         return (
-            f"<nsgrid.Fit of {rows}×{columns} pixels: {self._regions.max() + 1} region(s), "
+            f"<nsgrid.Fit of {rows}×{columns} pixels: {self._parts.regions.max() + 1} region(s), "
             f"log-likelihood {self.log_likelihood:.1f}, converged={self.converged}>"
         )
 
     @property
     def regions(self) -> Labels:
         """The label of every pixel; all 0 in a model without regions."""
-        return self._frame.label(self._regions, "labels", "regions")
-
-    @property
-    def _regions(self) -> Labels:
-        layout = self._problem.layout
-        return (
-            np.zeros(layout.grid.shape, np.int32)
-            if layout.regions is None
-            else layout.regions.copy()
-        )
+        return self._parts.frame.label(self._parts.regions, "labels", "regions")
 
     @property
     def shared(self) -> Kernel | None:
         """The shared kernel, all numbers."""
-        return self._estimate.model[0]
+        return self._parts.estimate.model[0]
 
     @property
     def local(self) -> list[Kernel]:
         """The kernel of each region or weight, all numbers."""
-        return [kernel for kernel in self._estimate.model[1:] if kernel is not None]
+        return [kernel for kernel in self._parts.estimate.model[1:] if kernel is not None]
 
     @cached_property
     def covariance(self) -> Covariance:
         """The fitted covariance of the pixels that the fit used."""
-        return Covariance._of(System(self._problem.layout, self._estimate.model))
+        return Covariance._of(System(self._parts.problem.layout, self._parts.estimate.model))
 
     @property
     def residuals(self) -> Array:
         """The grid y − Xβ, NaN in the gaps."""
-        return self._frame.label(self._residuals, "differences", "residuals")
-
-    @property
-    def _residuals(self) -> Array:
-        return self._problem.y - self._problem.regression.surface(self._estimate.coefficients)
+        return self._parts.frame.label(self._parts.residuals, "differences", "residuals")
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -99,35 +84,32 @@ class Fit:
 
         Each has a `value`, a `std_error`, a 95% `interval` and a `status`.
         """
-        return dict(self._estimate.parameters)
+        return dict(self._parts.estimate.parameters)
 
     @property
     def converged(self) -> bool:
-        return self._estimate.converged
+        return self._parts.estimate.converged
 
     @property
     def log_likelihood(self) -> float:
         """The full Gaussian log-likelihood (not REML), with its 2π term."""
-        return float(self._estimate.log_likelihoods.mean())
+        return self._parts.log_likelihood
 
     @property
     def log_likelihood_error(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`; that of `bic` is twice this."""
-        return math.sqrt(variance_of_mean(self._estimate.log_likelihoods))
+        return self._parts.log_likelihood_error
 
     @property
     def bic(self) -> float:
         """−2 log L + log(pixels) × the number of estimates. The regions count as given."""
-        count = count_estimated(self._problem, self._estimate)
-        return count * math.log(self._problem.layout.n_observed) - 2 * self.log_likelihood
+        return self._parts.bic
 
     def summary(self) -> Summary:
         """The estimates as a table, to print or to show in a notebook."""
-        return summarise(
-            self._problem, self._estimate, self.log_likelihood, self.log_likelihood_error, self.bic
-        )
+        return summarise(self._parts)
 
-    def plot(self, *, like: "io.Grid | None" = None, figure: Any = None) -> Any:
+    def plot(self, *, like: io.Grid | None = None, figure: Any = None) -> Any:
         """Draw the data, residuals, regions, regression lines, variograms and correlations.
 
         Parameters
@@ -141,18 +123,14 @@ class Fit:
         -------
         matplotlib.figure.Figure
         """
-        from nsgrid._plots import plot_fit
-
-        return plot_fit(self, like, figure)
+        return plot_fit(self._parts, like, figure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data and the estimates to one file, for `nsgrid.load`.
 
         The file appears whole or not at all. A `Stationary` kernel is code, and cannot be saved.
         """
-        from nsgrid._saving import save
-
-        save(self, path)
+        write_parts(self._parts, path)
 
     def predict(self, *, noise: bool = True, progress: Progress = None) -> tuple[Array, Array]:
         """Grids (mean, std): the exact kriging mean and its standard deviation.
@@ -169,8 +147,10 @@ class Fit:
         progress : True, or a function of (stage, share done)
         """
         with reporting(progress) as report:
-            mean, std = predict(self._problem, self._estimate, noise=bool(noise), report=report)
-        return self._frame.label(mean), self._frame.label(std, "differences", "std")
+            mean, std = predict(
+                self._parts.problem, self._parts.estimate, noise=bool(noise), report=report
+            )
+        return self._parts.frame.label(mean), self._parts.frame.label(std, "differences", "std")
 
     def simulate(
         self, size: int | None = None, *, conditional: bool = True, rng: Seed = None
@@ -182,8 +162,10 @@ class Fit:
         """
         count = 1 if size is None else as_count(size, "size", least=0)
         generator = as_generator(rng)
-        out = simulate(self._problem, self._estimate, count, bool(conditional), generator)
-        return self._frame.label(out[0] if size is None else out)
+        out = simulate(
+            self._parts.problem, self._parts.estimate, count, bool(conditional), generator
+        )
+        return self._parts.frame.label(out[0] if size is None else out)
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.
@@ -191,7 +173,7 @@ class Fit:
         They are compared on the scale of their intervals, which for a range is the logarithm. If
         either is unidentified the test has no power: it gives a warning, and a p-value of 1.
         """
-        parameters = self._estimate.parameters
+        parameters = self._parts.estimate.parameters
         for name in (name_a, name_b):
             if name not in parameters:
                 raise ValueError(
@@ -218,11 +200,12 @@ class Fit:
             return ChiSquareTest(0.0, 1, 1.0)
         difference = math.remainder(a - b, math.pi) if kind == "angle" else a - b
         order = list(parameters)
-        correlation = self._estimate.correlations[order.index(name_a), order.index(name_b)]
+        correlation = self._parts.estimate.correlations[order.index(name_a), order.index(name_b)]
         ratio = error_b / error_a
         statistic = float((difference / error_a) ** 2 / (1 + ratio**2 - 2 * correlation * ratio))
         return ChiSquareTest(statistic, 1, float(special.chdtrc(1, statistic)))
 
 
-def variance_of_mean(values: Array) -> float:
-    return float(values.var(ddof=1)) / len(values)
+def parts_of(fit: Fit) -> Parts:
+    """For the rest of the package: users see only what `Fit` offers."""
+    return fit._parts

@@ -15,9 +15,9 @@ import numpy as np
 from nsgrid._data.dataarray_storage import pack, unpack
 from nsgrid._data.geometry import Geometry
 from nsgrid._data.images import as_image
-from nsgrid._result import Fit
+from nsgrid._parts import Parts
 from nsgrid._util.atomic import replacing
-from nsgrid._util.checks import Array, as_count, as_number, check_choice, count_threads
+from nsgrid._util.checks import Array, as_count, as_number, check_choice
 from nsgrid._util.memory import check_memory
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
 from nsgrid.io import FileError, load_member, write_archive
@@ -32,8 +32,8 @@ _FAMILIES = {"QuasiMatern": QuasiMatern, "Matern": Matern}
 _BYTES_PER_EMBEDDED_PIXEL = 40
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    problem, estimate = fit._problem, fit._estimate
+def write_parts(parts: Parts, path: str | os.PathLike[str]) -> None:
+    problem, estimate = parts.problem, parts.estimate
     layout, regression = problem.layout, problem.regression
     header = {
         "format": FORMAT,
@@ -67,8 +67,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "correlations": estimate.correlations,
         "log_likelihoods": estimate.log_likelihoods,
     }
-    if fit._frame.dims:
-        header["labels"], coordinates = pack(fit._frame)
+    if parts.frame.dims:
+        header["labels"], coordinates = pack(parts.frame)
         arrays |= coordinates
     with replacing(Path(path)) as scratch:
         write_archive(scratch, {name: each for name, each in arrays.items() if each is not None})
@@ -89,23 +89,7 @@ def _describe(kernel: Kernel) -> list[dict[str, Any]]:
     ]
 
 
-def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. It predicts exactly as the saved one did.
-
-    The file holds no pickle, so loading runs no code from it.
-
-    Parameters
-    ----------
-    path : str or path
-    threads : int or None
-        For the fit's further work. By default `OMP_NUM_THREADS`, or every core.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is not a saved fit, or comes from a newer version of nsgrid.
-    """
-    threads = count_threads(threads)
+def read_parts(path: str | os.PathLike[str], threads: int) -> Parts:
     with open(path, "rb") as stream:
         if stream.read(2) != b"PK":
             raise _foreign(path)
@@ -196,7 +180,7 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
     return Problem(y, regression, offset, as_number(header["scale"], "scale", above=0))
 
 
-def _restore(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Fit:
+def _restore(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Parts:
     problem = _restore_problem(archive, header, threads)
     shared, *local = header["kernels"]
     statuses, size = header["parameters"], problem.regression.size
@@ -221,8 +205,8 @@ def _restore(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> 
         notes=tuple(map(str, header["notes"])),
     )
     if "labels" not in header:
-        return Fit(problem, estimate)
+        return Parts(problem, estimate)
     frame = unpack(
         header["labels"], lambda name: load_member(archive, f"{name}.npy"), problem.y.shape
     )
-    return Fit(problem, estimate, frame)
+    return Parts(problem, estimate, frame)

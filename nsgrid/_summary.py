@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from nsgrid._data.geometry import Pair
+from nsgrid._parts import Parts
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
 from nsgrid.kernels import PARAMETERS
 
@@ -79,11 +80,6 @@ class _Page:
         return "\n".join(parts)
 
 
-def count_estimated(problem: Problem, estimate: Estimate) -> int:
-    """The parameters, less the slopes set to 0 as their covariate adds nothing in their region."""
-    return len(estimate.parameters) - int(problem.regression.aliased.sum())
-
-
 def _estimate_cells(p: Parameter) -> Row:
     # A large value with a small error needs more digits, or its interval would look empty.
     digits = int(np.clip(np.log10(abs(p.value) / p.std_error + 1) + 2, 4, 12)) if p.std_error else 4
@@ -119,25 +115,19 @@ def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
     return groups
 
 
-def summarise(
-    problem: Problem,
-    estimate: Estimate,
-    log_likelihood: float,
-    error: float,
-    bic: float,
-    shape: Pair | None = None,
-) -> Summary:
+def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
+    problem, estimate = parts.problem, parts.estimate
     layout = problem.layout
     families = {type(t).__name__ for k in estimate.model if k is not None for t in k.terms}
     facts = [
         ("Grid", "{} x {}".format(*(shape or layout.grid.shape))),
-        ("Log-likelihood", f"{log_likelihood:.2f}"),
+        ("Log-likelihood", f"{parts.log_likelihood:.2f}"),
         ("Observed pixels", f"{layout.n_observed:,}"),
-        ("Monte Carlo error", f"{error:.2f}"),
+        ("Monte Carlo error", f"{parts.log_likelihood_error:.2f}"),
         ("Regions" if layout.weights is None else "Weights", str(max(layout.n_local, 1))),
-        ("BIC", f"{bic:.1f}"),
+        ("BIC", f"{parts.bic:.1f}"),
         ("Spacing (dy, dx)", "{:.4g}, {:.4g}".format(*layout.grid.spacing)),
-        ("Parameters", str(count_estimated(problem, estimate))),
+        ("Parameters", str(parts.n_estimated)),
         ("Kernels", ", ".join(sorted(families))),
         ("Converged", "yes" if estimate.converged else "NO"),
     ]

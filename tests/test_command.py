@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nsgrid
 from nsgrid._cli import main
 from nsgrid._fill import Filled
+from nsgrid._result import parts_of
 from nsgrid.datasets import make_scene
 from nsgrid.io import Grid, read, write
 
@@ -167,7 +168,7 @@ def test_covariates_of_one_name_are_told_apart_and_nodata_0_spares_labels(run):
 
 def test_no_convergence_is_status_3_with_results(run, monkeypatch):
     fit = nsgrid.fit(Y, regions=None)
-    stuck = nsgrid.Fit(fit._problem, replace(fit._estimate, converged=False))
+    stuck = nsgrid.Fit(parts_of(fit).problem, replace(parts_of(fit).estimate, converged=False))
     monkeypatch.setattr(nsgrid, "fit", lambda *_, **__: stuck)
     result = run("fit y.npy --json", y=Y)
     assert (result.status, strict_json(result.out)["converged"]) == (3, False)

@@ -14,6 +14,7 @@ from nsgrid._bench._baseline import Baseline, unit_of_time
 from nsgrid._bench._child import in_child, peak_memory
 from nsgrid._bench._timing import Prepare, time_runs
 from nsgrid._data.geometry import Pair
+from nsgrid._result import parts_of
 from nsgrid._util.checks import Array, Labels
 from nsgrid._util.memory import check_memory
 from nsgrid.datasets import Scene, make_scene
@@ -176,7 +177,7 @@ def _fit_job(case: Case, scene: Scene) -> Job:
 
     def inspect(fit: nsgrid.Fit) -> Facts:
         facts = {
-            "iterations": fit._estimate.evaluations,
+            "iterations": parts_of(fit).estimate.evaluations,
             "converged": fit.converged,
             "log_likelihood": fit.log_likelihood,
         }

@@ -11,6 +11,7 @@ from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._figures import can_draw, check_picture_name, drawing
 from nsgrid._cli._options import add_run_arguments, progress
 from nsgrid._plots import draw_analysis
+from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable
 from nsgrid._util.checks import Labels
 from nsgrid.datasets import Scene, make_scene
@@ -55,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
     seconds = time.perf_counter() - start
     for path in files:
         with drawing(path) as figure:
-            draw_analysis(figure, fit, Grid(y, name="Simulated data"))
+            draw_analysis(figure, parts_of(fit), Grid(y, name="Simulated data"))
 
     found = fit.regions
     agreement = nsgrid.rand_index(found[scene.observed], scene.regions[scene.observed])

@@ -16,6 +16,7 @@ from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
 from nsgrid._plots import draw_analysis, draw_exploration
+from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable, write_text
 from nsgrid.distributed import TiledFit
 from nsgrid.io import as_text, check_output, output_suffix
@@ -56,7 +57,7 @@ def describe(source: str, inputs: Inputs, fit: nsgrid.Fit) -> dict[str, Any]:
     return {
         "source": source,
         "shape": inputs.y.shape,
-        "spacing": fit._problem.layout.grid.spacing,
+        "spacing": parts_of(fit).problem.layout.grid.spacing,
         "log": inputs.log,
         "n_observed": np.count_nonzero(np.isfinite(fit.residuals)),
         **describe_estimates(fit),
@@ -106,7 +107,7 @@ def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report
     prefix = "log " if inputs.log else ""
     if "analysis" in files:
         with drawing(files["analysis"]) as figure:
-            draw_analysis(figure, fit, inputs.modelled, prefix)
+            draw_analysis(figure, parts_of(fit), inputs.modelled, prefix)
     if "exploration" in files:
         covariates = {prefix + name: values for name, values in inputs.covariates.items()}
         with drawing(files["exploration"]) as figure:

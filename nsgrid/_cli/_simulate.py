@@ -11,6 +11,7 @@ from nsgrid._cli._fit import describe
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import add_input_arguments, add_run_arguments, whole_number
+from nsgrid._result import parts_of
 from nsgrid._util.memory import check_memory
 from nsgrid.io import check_output
 
@@ -74,7 +75,7 @@ def _numbered(path: Path, size: int) -> list[Path]:
 
 def _load(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
     fit = nsgrid.load(options.model, threads=options.threads)
-    y = fit._problem.y
+    y = parts_of(fit).problem.y
     if y.shape != inputs.y.shape or not np.allclose(y, inputs.y, 1e-12, 0, equal_nan=True):
         raise ValueError(
             f"{options.model} was not fitted to the values of {options.source}. Pass the source, "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsgrid._data.dataarrays import Frame
+from nsgrid._parts import Parts
 from nsgrid._plots._panels import (
     colour_limits,
     distance_units,
@@ -19,7 +20,6 @@ from nsgrid._plots._panels import (
     with_units,
 )
 from nsgrid._plots._variograms import choose_lags, covariance_along, variogram
-from nsgrid._result import Fit
 from nsgrid._util.checks import Array, Labels
 from nsgrid._util.optional import require
 from nsgrid.io import Grid
@@ -37,7 +37,7 @@ _LINES, _MARKERS = ("--", "-"), ("^", "o")
 class _View:
     """A fit as the panels need it. With weights, a pixel's label is that of its largest one."""
 
-    fit: Fit
+    fit: Parts
     grid: Grid
     residuals: Array
     labels: Labels
@@ -45,12 +45,12 @@ class _View:
 
     @property
     def kind(self) -> str:
-        return "Region" if self.fit._problem.layout.weights is None else "Weight"
+        return "Region" if self.fit.problem.layout.weights is None else "Weight"
 
 
-def plot_fit(fit: Fit, like: Grid | None, figure: Any) -> Any:
-    problem = fit._problem
-    grid = _labelled(Grid(problem.y, problem.layout.grid.spacing), fit._frame)
+def plot_fit(fit: Parts, like: Grid | None, figure: Any) -> Any:
+    problem = fit.problem
+    grid = _labelled(Grid(problem.y, problem.layout.grid.spacing), fit.frame)
     if like is not None:
         if not isinstance(like, Grid):
             raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
@@ -97,13 +97,13 @@ def _labelled(grid: Grid, frame: Frame) -> Grid:
     )
 
 
-def draw_analysis(figure: Any, fit: Fit, grid: Grid, covariate_prefix: str = "") -> None:
+def draw_analysis(figure: Any, fit: Parts, grid: Grid, covariate_prefix: str = "") -> None:
     """`grid` holds the data that were fitted, with the names and coordinates to show."""
-    weights, covariates = fit._problem.layout.weights, fit._problem.regression.covariates
-    labels = fit._regions if weights is None else np.abs(weights).argmax(axis=0).astype(np.int32)
+    weights, covariates = fit.problem.layout.weights, fit.problem.regression.covariates
+    labels = fit.regions if weights is None else np.abs(weights).argmax(axis=0).astype(np.int32)
     to_rgba = require("matplotlib.colors", "plot").to_rgba_array
-    colours = to_rgba(region_colours(max(len(fit.local), 1)))
-    view = _View(fit, replace(grid, name=grid.name or "Data"), fit._residuals, labels, colours)
+    colours = to_rgba(region_colours(max(fit.problem.layout.n_local, 1)))
+    view = _View(fit, replace(grid, name=grid.name or "Data"), fit.residuals, labels, colours)
     names = list(covariates)[:_MOST_COVARIATES]
 
     panels = make_panels(figure, grid, n_maps=3, n_charts=2 + max(len(names), 1), columns=3)
@@ -135,7 +135,7 @@ def _legend(axes: Any, view: _View) -> None:
 
 def _draw_regression(axes: Any, view: _View, name: str, shown_name: str) -> None:
     """Partial residuals: the data, with other covariates held at their means in each region."""
-    parameters, covariates = view.fit.parameters, view.fit._problem.regression.covariates
+    parameters, covariates = view.fit.estimate.parameters, view.fit.problem.regression.covariates
     x, known = covariates[name], np.isfinite(view.residuals)
     partial = np.full(x.shape, np.nan)
     outline = [require("matplotlib.patheffects", "plot").withStroke(linewidth=4, foreground="w")]
@@ -178,9 +178,9 @@ def _draw_distributions(axes: Any, view: _View) -> None:
 
 
 def _draw_covariances(left: Any, right: Any, view: _View) -> None:
-    fit, layout = view.fit, view.fit._problem.layout
+    fit, layout = view.fit, view.fit.problem.layout
     shape, steps = layout.grid.shape, np.abs(layout.grid.spacing)
-    kernels = (fit.shared, *fit.local)
+    kernels = fit.estimate.model
     reach = max(min(n / 3, _MOST_LAG) * step for n, step in zip(shape, steps, strict=True))
     if min(shape) > 8:
         reach = min(reach, 0.5 * min(shape * steps))
@@ -209,7 +209,7 @@ def _draw_covariances(left: Any, right: Any, view: _View) -> None:
             left.plot(distances[shown], each.fitted[k, shown], line, color=colour)
             drawn += [each.fitted[k, shown], points[1][points[1] > 0]]
         shared = curves[axis][0]
-        if fit.local and shared[0] > 0 and any(curve[0] > 0 for curve in curves[axis][1:]):
+        if layout.n_local and shared[0] > 0 and any(curve[0] > 0 for curve in curves[axis][1:]):
             lags = choose_lags(longest[axis])
             left.plot(distances, shared[0] - shared[lags], line, color="black", lw=1)
         _draw_correlations(right, view, curves[axis], steps[axis], axis, axis == max(found))

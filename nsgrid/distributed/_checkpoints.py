@@ -11,8 +11,8 @@ import numpy as np
 
 from nsgrid._data.dataarrays import Frame
 from nsgrid._fill import Filled
-from nsgrid._result import Fit
-from nsgrid._saving import load
+from nsgrid._load import load
+from nsgrid._result import Fit, parts_of
 from nsgrid._util.atomic import check_writable, replacing
 from nsgrid._util.version import version
 from nsgrid.io import write_archive
@@ -37,7 +37,7 @@ def _parts(value: Any) -> Iterator[bytes]:
         for each in value:
             yield from _parts(each)
     elif isinstance(value, Fit):
-        yield from _parts(value._estimate.model)
+        yield from _parts(parts_of(value).estimate.model)
     elif isinstance(value, np.random.Generator):
         yield from _parts(value.bit_generator.state)
     elif hasattr(value, "coords"):

@@ -14,7 +14,7 @@ import numpy as np
 from nsgrid._data.dataarrays import Frame, axis_along, unlabel
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
-from nsgrid._result import Fit
+from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import count_threads
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.distributed._checkpoints import Checkpoints, fingerprint
@@ -127,7 +127,7 @@ def _map_layers(
 
     for each in found:
         if isinstance(each, Fit):  # Its further work is done here, not on a worker's share.
-            each._problem.layout.threads = own_threads
+            parts_of(each).problem.layout.threads = own_threads
 
     # Not before now, lest a filter that turns warnings into errors should stop the other layers.
     for number, messages in enumerate(said):

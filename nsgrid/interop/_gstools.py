@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._result import Fit
+from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array
 from nsgrid._util.optional import require
 from nsgrid.interop._matching import nearest_matern
@@ -105,7 +105,7 @@ def to_gstools(kernel: Kernel, *, fit: Fit | None = None) -> Any:
             )
         if isinstance(term, QuasiMatern) and term.variance:
             if fit is not None:
-                term = nearest_matern(term, fit._problem.layout.grid, _SMOOTHEST)
+                term = nearest_matern(term, parts_of(fit).problem.layout.grid, _SMOOTHEST)
             elif term._number("smoothness") < _ROUGHEST_ALIKE:
                 warnings.warn(
                     f"A QuasiMatern of smoothness {term.smoothness:.2g} is far from the Matérn "

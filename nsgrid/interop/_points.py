@@ -7,7 +7,7 @@ import numpy as np
 
 from nsgrid._data.geometry import Embedding, Spacing
 from nsgrid._fit import fit
-from nsgrid._result import Fit
+from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array, Seed, check_choice, reject
 from nsgrid._util.memory import check_memory
 from nsgrid.estimation import FREE
@@ -78,7 +78,7 @@ class PointModel:
 
     def _predict_points(self, points: Array) -> Array:
         """The rows (mean, std)."""
-        nodes, shape = Nodes(self.origin_, self.spacing_), self.fit_._problem.y.shape
+        nodes, shape = Nodes(self.origin_, self.spacing_), parts_of(self.fit_).problem.y.shape
         offsets = nodes.offsets(points)
         if not self._snaps and (np.abs(offsets) > ON_NODE * np.array(nodes.spacing)).any():
             warnings.warn(
@@ -127,7 +127,7 @@ def _affordable(pixels: Array, what: str, remedy: str) -> tuple[int, int]:
 
 def _widened(fitted: Fit, before: Array, shape: tuple[int, int]) -> Fit:
     """The same data and kernels on a larger grid, with the regions carried outwards."""
-    problem = fitted._problem
+    problem = parts_of(fitted).problem
     grid = problem.layout.grid
     after = np.subtract(shape, grid.shape) - before
     margins = np.transpose([before, after])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nsgrid._result import ChiSquareTest, Fit
+from nsgrid._result import ChiSquareTest, Fit, parts_of
 from nsgrid._summary import Summary, summarise
 from nsgrid._util.checks import Array, as_count
 from nsgrid._util.memory import check_memory
@@ -80,9 +80,8 @@ class TiledFit:
 
     def summary(self) -> Summary:
         """The estimates as a table, to print or to show in a notebook."""
-        fit, (rows, columns) = self._without_pixels, self._tiling.y.shape
-        figures = fit.log_likelihood, fit.log_likelihood_error, fit.bic
-        return summarise(fit._problem, fit._estimate, *figures, (rows, columns))
+        rows, columns = self._tiling.y.shape
+        return summarise(parts_of(self._without_pixels), (rows, columns))
 
     def predict(
         self,

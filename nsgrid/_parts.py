@@ -1,0 +1,51 @@
+"""What a fitted model is made of. Summaries, figures and files take this, never a `Fit`."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nsgrid._data.dataarrays import Frame
+from nsgrid._util.checks import Array, Labels
+from nsgrid.estimation import Estimate, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The data, the estimates, and a DataArray's labels. Its grids are plain arrays."""
+
+    problem: Problem
+    estimate: Estimate
+    frame: Frame = field(default_factory=Frame)
+
+    @property
+    def regions(self) -> Labels:
+        layout = self.problem.layout
+        if layout.regions is None:
+            return np.zeros(layout.grid.shape, np.int32)
+        return layout.regions.copy()
+
+    @property
+    def residuals(self) -> Array:
+        return self.problem.y - self.problem.regression.surface(self.estimate.coefficients)
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.estimate.log_likelihoods.mean())
+
+    @property
+    def log_likelihood_error(self) -> float:
+        return math.sqrt(variance_of_mean(self.estimate.log_likelihoods))
+
+    @property
+    def n_estimated(self) -> int:
+        """The parameters, less slopes set to 0 as their covariate adds nothing in their region."""
+        return len(self.estimate.parameters) - int(self.problem.regression.aliased.sum())
+
+    @property
+    def bic(self) -> float:
+        return self.n_estimated * math.log(self.problem.layout.n_observed) - 2 * self.log_likelihood
+
+
+def variance_of_mean(values: Array) -> float:
+    return float(values.var(ddof=1)) / len(values)
