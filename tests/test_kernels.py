@@ -55,7 +55,7 @@ def test_derivatives_match_finite_differences(family, name, values):
         for s in (step, -step)
     )
     dy, dx = np.arange(9)[:, None], np.arange(-39, 40)
-    derivatives = kernel._lags(Geometry.of(shape, spacing), shape, [PARAMETERS]).at(dy, dx)
+    derivatives = kernel.lags_on(Geometry.of(shape, spacing), shape, [PARAMETERS]).at(dy, dx)
     expected = ((up - down) / (2 * step))[dy, dx]
     np.testing.assert_allclose(derivatives[1 + PARAMETERS.index(name)], expected, atol=1e-7)
 
@@ -79,7 +79,7 @@ def test_smooth_matern_is_a_gamma_mixture_of_gaussians(nu):
 def test_matern_far_shorter_than_a_pixel_is_white_noise(nu):
     kernel, shape = Matern(1, 1e-10, nu), (2, 3)
     np.testing.assert_allclose(Covariance(shape, shared=kernel).to_dense(), np.eye(6), atol=1e-15)
-    assert not kernel._lags(Geometry.of(shape), shape, [["range"]]).window((1, 1))[1].any()
+    assert not kernel.lags_on(Geometry.of(shape), shape, [["range"]]).window((1, 1))[1].any()
 
 
 def test_paper_parameters_round_trip():

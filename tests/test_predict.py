@@ -19,8 +19,8 @@ def dense_kriging(y, design, noise=True, **model):
     whole = target = dense.covariance(y.shape, **model)
     if not noise:
         quiet = {
-            "shared": model.get("shared") and model["shared"]._without_nugget(),
-            "local": [kernel._without_nugget() for kernel in model.get("local", ())],
+            "shared": model.get("shared") and model["shared"].without_nugget(),
+            "local": [kernel.without_nugget() for kernel in model.get("local", ())],
         }
         target = dense.covariance(y.shape, **model | quiet)
     seen = ~np.isnan(y).ravel()

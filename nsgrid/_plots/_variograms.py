@@ -48,7 +48,7 @@ def covariance_along(kernel: Kernel | None, grid: Geometry, axis: int, longest: 
     if kernel is None:
         return np.zeros(longest + 1)
     reach = (longest, 0) if axis == 0 else (0, longest)
-    window = kernel._lags(grid, (reach[0] + 1, reach[1] + 1)).window(reach)[0]
+    window = kernel.lags_on(grid, (reach[0] + 1, reach[1] + 1)).window(reach)[0]
     return window.ravel()[-longest - 1 :]
 
 

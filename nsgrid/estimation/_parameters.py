@@ -44,7 +44,7 @@ def term_key(process: int, term: int = 0, n_terms: int = 1) -> str:
 
 def hold_confounded_nuggets(pattern: Model, layout: Layout) -> Model:
     """Hold at 0 each free nugget that other free nuggets can stand in for exactly."""
-    free = [p for p, k in enumerate(pattern) if p and k is not None and "nugget" in k._unknowns()]
+    free = [p for p, k in enumerate(pattern) if p and k is not None and "nugget" in k.unknowns()]
     covered = bool(free) and len(free) == layout.n_local
     if free and layout.weights is not None:
         squares = np.array([layout.weight(p)[layout.observed] ** 2 for p in free])
@@ -58,7 +58,7 @@ def hold_confounded_nuggets(pattern: Model, layout: Layout) -> Model:
             terms = list(kernel.terms)
             unknown = [i for i, term in enumerate(terms) if term.nugget is None]
             for i in unknown[0 if process == 0 and covered else 1 :]:
-                terms[i] = terms[i]._replace(nugget=0.0)
+                terms[i] = terms[i].replace(nugget=0.0)
             held[process] = add_terms(terms)
     return tuple(held)
 
@@ -72,7 +72,7 @@ class Space:
     def __init__(self, pattern: Model, layout: Layout) -> None:
         self.pattern = pattern
         self.layout = layout
-        self.names = [[t._free() for t in k.terms] if k is not None else [] for k in pattern]
+        self.names = [[t.free() for t in k.terms] if k is not None else [] for k in pattern]
         self.slots = [
             Slot(process, term, name)
             for process, terms in enumerate(self.names)
@@ -144,7 +144,7 @@ class Space:
         return tuple(
             kernel
             and add_terms(
-                [t._replace(**{n: next(remaining) for n in t._free()}) for t in kernel.terms]
+                [t.replace(**{n: next(remaining) for n in t.free()}) for t in kernel.terms]
             )
             for kernel in pattern
         )
@@ -231,5 +231,5 @@ class Space:
         return (
             np.array([process for process, _, _ in terms]),
             np.array([[self.index.get(Slot(p, i, n), -1) for n in names] for p, i, _ in terms]),
-            np.array([[term._number(n) for n in names] for _, _, term in terms]),
+            np.array([[term.number(n) for n in names] for _, _, term in terms]),
         )

@@ -105,7 +105,7 @@ def pose(
 
 
 def has_unknowns(pattern: Model) -> bool:
-    return any(kernel._unknowns() for kernel in pattern if kernel is not None)
+    return any(kernel.unknowns() for kernel in pattern if kernel is not None)
 
 
 def check_has_kernel(shared: Kernel | None, has_local: bool) -> None:

@@ -215,4 +215,4 @@ class Problem:
         vars(self).pop("panels", None)
 
     def standardise(self, model: Model) -> Model:
-        return tuple(None if k is None else k._times(self.scale**-2) for k in model)
+        return tuple(None if k is None else k.times(self.scale**-2) for k in model)

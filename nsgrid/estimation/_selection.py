@@ -69,7 +69,7 @@ def _with_new_scale(model: Model, problem: Problem) -> list[Model | None]:
     assert isinstance(finest, QuasiMatern)
     assert isinstance(widest, QuasiMatern)
     spacing = problem.layout.grid.spacing
-    longer = QuasiMatern(0.3 * problem.scale**2, 4 * widest._number("range"), 1.5, 0)
-    length = min(finest._number("range") / 4, math.sqrt(abs(spacing[0] * spacing[1])))
-    shorter = QuasiMatern(0.02 * finest._number("variance"), length, 1.5, 0)
+    longer = QuasiMatern(0.3 * problem.scale**2, 4 * widest.number("range"), 1.5, 0)
+    length = min(finest.number("range") / 4, math.sqrt(abs(spacing[0] * spacing[1])))
+    shorter = QuasiMatern(0.02 * finest.number("variance"), length, 1.5, 0)
     return [(model[0] + extra, *model[1:]) for extra in (longer, shorter)]

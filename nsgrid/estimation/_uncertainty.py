@@ -126,7 +126,7 @@ def remarks(space: Space, at: Evaluation, covariance: Array, model: Model) -> li
         box = space.layout.boxes[process]
         for term in kernel.terms if kernel is not None and box is not None else ():
             if isinstance(term, QuasiMatern) and box is not None and term.variance:
-                lags = term._replace(variance=1, nugget=0)._lags(grid, box.shape)
+                lags = term.replace(variance=1, nugget=0).lags_on(grid, box.shape)
                 ends = lags.at(np.array([box.rows - 1, 0]), np.array([0, box.columns - 1]))[0]
                 wraps = [2 * (n - 1) > m for n, m in zip(box.shape, grid.torus, strict=True)]
                 if (ends * wraps).max() > _WRAPPED_CORRELATION:

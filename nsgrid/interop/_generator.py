@@ -53,7 +53,7 @@ class GridGenerator(_Generator):
     def update(self, model: Any = None, seed: float | None = np.nan) -> None:
         """Take a new model or seed. A seed of NaN keeps the old one, and None draws a new one."""
         if model is not None:
-            self._kernel = from_gstools(model)._without_nugget()
+            self._kernel = from_gstools(model).without_nugget()
             self._model = copy.deepcopy(model)
         if not (isinstance(seed, float) and np.isnan(seed) and hasattr(self, "_seeds")):
             entropy = None if seed is None or seed != seed else int(seed)

@@ -98,7 +98,7 @@ def to_gstools(kernel: Kernel, *, fit: Fit | None = None) -> Any:
         raise TypeError(f"fit is a {type(fit).__name__}, but must be the kernel's Fit.")
     models = []
     for term in check_kernel(kernel, "kernel").terms:
-        if unknown := [name for name in term._free() if name != "nugget"]:
+        if unknown := [name for name in term.free() if name != "nugget"]:
             raise ValueError(
                 f"kernel.{unknown[0]} is None, but a CovModel needs a number. "
                 "Pass a fitted kernel, such as fit.shared."
@@ -106,7 +106,7 @@ def to_gstools(kernel: Kernel, *, fit: Fit | None = None) -> Any:
         if isinstance(term, QuasiMatern) and term.variance:
             if fit is not None:
                 term = nearest_matern(term, parts_of(fit).problem.layout.grid, _SMOOTHEST)
-            elif term._number("smoothness") < _ROUGHEST_ALIKE:
+            elif term.number("smoothness") < _ROUGHEST_ALIKE:
                 warnings.warn(
                     f"A QuasiMatern of smoothness {term.smoothness:.2g} is far from the Matérn "
                     "with the same parameters. Pass fit=, to match its variogram on the grid.",
@@ -143,8 +143,8 @@ def _to_model(gstools: Any, term: Term) -> Any:
             "The kernel holds a function of your own, which GSTools cannot represent. "
             "Subclass gstools.CovModel for it."
         )
-    nu = term._number("smoothness")
-    length = term._number("range") * math.sqrt(nu)
+    nu = term.number("smoothness")
+    length = term.number("range") * math.sqrt(nu)
     if nu > _SMOOTHEST:
         warnings.warn(
             f"The smoothness is {nu:g}, but gstools.Matern is a Matérn only up to {_SMOOTHEST}. "
@@ -156,7 +156,7 @@ def _to_model(gstools: Any, term: Term) -> Any:
         dim=2,
         var=term.variance,
         len_scale=length,
-        nugget=term._number("nugget"),
+        nugget=term.number("nugget"),
         anis=term.anisotropy,
         angles=term.angle,
     )

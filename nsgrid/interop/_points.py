@@ -110,8 +110,8 @@ class _Surfaces:
     def at(self, pixels: Array) -> Array:
         if self._grids is None:
             mean, std = self._fit.predict(noise=False)
-            nuggets = np.array([k._total_nugget() for k in self._fit.local] or [0.0])
-            nuggets += self._fit.shared._total_nugget() if self._fit.shared else 0
+            nuggets = np.array([k.total_nugget() for k in self._fit.local] or [0.0])
+            nuggets += self._fit.shared.total_nugget() if self._fit.shared else 0
             self._grids = np.array([mean, np.sqrt(std**2 + nuggets[self._fit.regions])])
         rows, columns = pixels.astype(np.intp).T
         return self._grids[:, rows, columns]

@@ -31,7 +31,7 @@ class Kernel(ABC):
             return NotImplemented
         return Sum(self.terms + other.terms)
 
-    def _lags(
+    def lags_on(
         self, grid: Geometry, box: Pair, names: Sequence[Sequence[str]] = (), threads: int = 1
     ) -> Lags:
         """The covariance within a box, and its derivatives by `names[i]` of each term i."""
@@ -41,18 +41,18 @@ class Kernel(ABC):
         ]
         return parts[0] if len(parts) == 1 else SumLags(parts)
 
-    def _unknowns(self) -> list[str]:
+    def unknowns(self) -> list[str]:
         """The names of the parameters that are None, term after term."""
-        return [name for term in self.terms for name in term._free()]
+        return [name for term in self.terms for name in term.free()]
 
-    def _times(self, factor: float) -> "Kernel":
+    def times(self, factor: float) -> "Kernel":
         """This kernel with its covariance multiplied by `factor`."""
-        return add_terms([term._times(factor) for term in self.terms])
+        return add_terms([term.times(factor) for term in self.terms])
 
-    def _without_nugget(self) -> "Kernel":
-        return add_terms([term._replace(nugget=0.0) for term in self.terms])
+    def without_nugget(self) -> "Kernel":
+        return add_terms([term.replace(nugget=0.0) for term in self.terms])
 
-    def _total_nugget(self) -> float:
+    def total_nugget(self) -> float:
         return sum(term.nugget or 0.0 for term in self.terms)
 
 
@@ -69,12 +69,12 @@ class Term(Kernel):
     def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags: ...
 
     @abstractmethod
-    def _times(self, factor: float) -> Self: ...
+    def times(self, factor: float) -> Self: ...
 
-    def _free(self) -> tuple[str, ...]:
+    def free(self) -> tuple[str, ...]:
         return tuple(name for name in PARAMETERS if getattr(self, name, 0) is None)
 
-    def _replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
@@ -122,17 +122,17 @@ class Parametric(Term):
                     as_length(number, name, _LIMITS[name])
                 object.__setattr__(self, name, number)
 
-    def _times(self, factor: float) -> Self:
+    def times(self, factor: float) -> Self:
         held = {name: getattr(self, name) for name in ("variance", "nugget")}
-        return self._replace(**{name: v * factor for name, v in held.items() if v is not None})
+        return self.replace(**{name: v * factor for name, v in held.items() if v is not None})
 
-    def _number(self, name: str) -> float:
+    def number(self, name: str) -> float:
         """A parameter that the caller knows is set. A nugget of None is 0."""
         return getattr(self, name) or 0.0
 
-    def _form(self, spacing: tuple[float, float], by: str | None = None) -> Form:
+    def quadratic_form(self, spacing: tuple[float, float], by: str | None = None) -> Form:
         """The matrix of squared ranges, or its derivative by range, anisotropy or angle."""
-        a, ratio, angle = (self._number(name) for name in ("range", "anisotropy", "angle"))
+        a, ratio, angle = (self.number(name) for name in ("range", "anisotropy", "angle"))
         along, across = a * a, (a * ratio) ** 2
         c, s = math.cos(angle), math.sin(angle)
         if by == "range":
@@ -149,16 +149,16 @@ class Parametric(Term):
 
     def _negligible_distance(self) -> float:
         """The distance, in ranges, at which the correlation has fallen below rounding."""
-        return 37 + 2.5 * self._number("smoothness")
+        return 37 + 2.5 * self.number("smoothness")
 
     def _assemble(self, correlation: Array, names: Sequence[str], origin: Any, out: Array) -> Array:
         """Fill `out` from the correlation and its derivatives by the `shape_names(names)`.
 
         `origin` indexes the zero lag in `correlation[0]`.
         """
-        variance, derivatives = self._number("variance"), iter(correlation[1:])
+        variance, derivatives = self.number("variance"), iter(correlation[1:])
         out[0] = variance * correlation[0]
-        out[0][origin] += self._number("nugget")
+        out[0][origin] += self.number("nugget")
         for row, name in zip(out[1:], names, strict=True):
             if name == "variance":
                 row[...] = correlation[0]

@@ -42,14 +42,14 @@ class Matern(Parametric):
     def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         ry, rx = (
             min(length - 1, math.ceil(self._negligible_distance() * math.sqrt(squared)))
-            for length, squared in zip(box, self._form(grid.spacing)[:2], strict=True)
+            for length, squared in zip(box, self.quadratic_form(grid.spacing)[:2], strict=True)
         )
         return FunctionLags(functools.partial(self._evaluate, grid.spacing, names), (ry, rx))
 
     def _evaluate(
         self, spacing: tuple[float, float], names: Sequence[str], dy: Steps, dx: Steps
     ) -> Array:
-        a, nu, ratio, angle = map(self._number, ("range", "smoothness", "anisotropy", "angle"))
+        a, nu, ratio, angle = map(self.number, ("range", "smoothness", "anisotropy", "angle"))
         y, x = dy * (spacing[0] / a), dx * (spacing[1] / a)
         if ratio == 1 and not {"anisotropy", "angle"} & set(names):
             angle = 0  # Equal distances then come out equal to the bit, and are computed once.

@@ -51,23 +51,23 @@ class QuasiMatern(Parametric):
 
     def to_paper(self) -> dict[str, float]:
         """The arguments that `from_paper` would make this kernel from."""
-        if set(self._free()) - {"nugget"} or self.anisotropy != 1:
+        if set(self.free()) - {"nugget"} or self.anisotropy != 1:
             raise ValueError(
                 f"{self} has no equivalent in the paper, whose kernels are isotropic and known. "
                 "Give every parameter a number, with anisotropy=1."
             )
-        nugget = self._number("nugget")
-        sigma2 = self._number("variance") + nugget
+        nugget = self.number("nugget")
+        sigma2 = self.number("variance") + nugget
         return {
             "sigma2": sigma2,
-            "alpha": 0.5 / self._number("range"),
-            "nu": self._number("smoothness"),
+            "alpha": 0.5 / self.number("range"),
+            "nu": self.number("smoothness"),
             "tau": nugget / sigma2 if sigma2 else 0.0,
         }
 
     def _support(self, grid: Geometry) -> Pair:
         """The lags beyond which the covariance, on an endless lattice, is below rounding."""
-        yy, xx, xy = self._form(grid.spacing)
+        yy, xx, xy = self.quadratic_form(grid.spacing)
 
         def along(own: float, other: float) -> int:
             # The covariance decays at least as exp(-rate · lag) if the spectrum's base stays
@@ -80,7 +80,7 @@ class QuasiMatern(Parametric):
 
         return along(yy, xx), along(xx, yy)
 
-    def _torus_for(self, grid: Geometry, box: Pair) -> Pair:
+    def torus_for(self, grid: Geometry, box: Pair) -> Pair:
         """The quickest torus on which the covariance within a box is the embedding's."""
         m1, m2 = (
             fast_length(length + support, m) if length + support < m else m
@@ -106,8 +106,8 @@ class QuasiMatern(Parametric):
                 total += 2 * form[2] * np.sin(u) * np.sin(v)
             return total
 
-        power = -1 - self._number("smoothness")
-        base = quadratic(self._form(grid.spacing))
+        power = -1 - self.number("smoothness")
+        base = quadratic(self.quadratic_form(grid.spacing))
         base += 1
         log_base = np.log(base)
         out = np.empty((1 + len(names), *base.shape))
@@ -117,16 +117,16 @@ class QuasiMatern(Parametric):
             if name == "smoothness":
                 np.negative(log_base, out=row)
             else:
-                yy, xx, xy = self._form(grid.spacing, name)
+                yy, xx, xy = self.quadratic_form(grid.spacing, name)
                 np.divide(quadratic((power * yy, power * xx, power * xy)), base, out=row)
             row -= mean(g * row)
             row *= g
         return out
 
-    def _spectrum(self, grid: Geometry, torus: Pair) -> Array:
+    def spectrum(self, grid: Geometry, torus: Pair) -> Array:
         """The covariance's eigenvalues `[v, u]` on a torus."""
         correlation = self._correlation_spectra(grid, torus)[0]
-        return self._number("variance") * correlation + self._number("nugget")
+        return self.number("variance") * correlation + self.number("nugget")
 
     def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         support = self._support(grid)
@@ -135,7 +135,7 @@ class QuasiMatern(Parametric):
             min(length - 1, s) if length + s <= m else length - 1
             for length, s, m in zip(box, support, grid.torus, strict=True)
         )
-        torus = self._torus_for(grid, (ry + 1, rx + 1))
+        torus = self.torus_for(grid, (ry + 1, rx + 1))
         spectra = self._correlation_spectra(grid, torus, shape_names(names))
         correlation = TorusLags.tabulate(spectra, torus, threads)
         table = np.empty((1 + len(names), *correlation.shape[1:]))

@@ -45,9 +45,9 @@ class Stationary(Term):
             )
         object.__setattr__(self, "nugget", as_number(self.nugget, "nugget", above=0, or_equal=True))
 
-    def _times(self, factor: float) -> Self:
+    def times(self, factor: float) -> Self:
         scaled = functools.partial(_scaled, self.function, factor)
-        return self._replace(function=scaled, nugget=self.nugget * factor)
+        return self.replace(function=scaled, nugget=self.nugget * factor)
 
     def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         self._check_near_origin(grid.spacing)

@@ -31,11 +31,11 @@ def _eigenvalues(kernel: Kernel, grid: Geometry, torus: Pair, threads: int) -> A
     ry, rx = grid.shape[0] - 1, grid.shape[1] - 1
     for term in kernel.terms:
         if isinstance(term, QuasiMatern):
-            total += term._spectrum(grid, torus)
+            total += term.spectrum(grid, torus)
         else:
             # The exact embedding may be indefinite; under a triangular taper it never is.
             taper = np.outer(1 - np.arange(ry + 1) / (ry + 1), np.bartlett(2 * rx + 3)[1:-1])
-            window = term._lags(grid, grid.shape).window((ry, rx))
+            window = term.lags_on(grid, grid.shape).window((ry, rx))
             total += spectrum_on(window * taper, torus, threads)[0]
     return total
 

@@ -169,7 +169,7 @@ class Covariance(SymmetricOperator):
         for process, kernel in enumerate(self._system.model):
             if kernel is None:
                 continue
-            lags = kernel._lags(layout.grid, layout.grid.shape)
+            lags = kernel.lags_on(layout.grid, layout.grid.shape)
             half = lags.window((rows - 1, columns - 1))[0].ravel()[columns - 1 :]
             places = layout.pixels + layout.pixels // columns * (columns - 1)
             weight = layout.weight(process)[layout.observed]
@@ -179,7 +179,7 @@ class Covariance(SymmetricOperator):
 
 
 def _check_numbers(kernel: Any, name: str) -> Kernel:
-    for unknown in check_kernel(kernel, name)._unknowns():
+    for unknown in check_kernel(kernel, name).unknowns():
         if unknown != "nugget":
             raise ValueError(
                 f"{name}.{unknown} is None, but a Covariance needs a number. "

@@ -28,10 +28,10 @@ class Root:
         self._kernel = kernel
         self._tolerance = tolerance
         origin = np.zeros(1, np.intp)
-        self._variance = float(kernel._lags(grid, (1, 1)).at(origin, origin)[0, 0])
+        self._variance = float(kernel.lags_on(grid, (1, 1)).at(origin, origin)[0, 0])
         # White noise at the level of rounding keeps a very smooth kernel positive definite.
-        first, *others = kernel._times(1 / self._variance).terms
-        first = first._replace(nugget=(first.nugget or 0) + _ROUNDING * max(grid.size, 1000))
+        first, *others = kernel.times(1 / self._variance).terms
+        first = first.replace(nugget=(first.nugget or 0) + _ROUNDING * max(grid.size, 1000))
         layout = Layout(grid, np.ones(grid.shape, bool), threads=threads)
         self._system = System(layout, (add_terms([first, *others]),))
 

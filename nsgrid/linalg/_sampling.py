@@ -56,10 +56,10 @@ class Sampler:
             # Quasi-Matérns are periodic on one embedding, so a sum of them needs one transform.
             if periodic := [term for term in kernel.terms if isinstance(term, QuasiMatern)]:
                 # A short term may prefer a torus larger than the embedding, but a long one cannot.
-                tori = [term._torus_for(grid, box.shape) for term in periodic]
+                tori = [term.torus_for(grid, box.shape) for term in periodic]
                 m1, m2 = tori[0] if len(tori) == 1 else np.minimum(np.max(tori, axis=0), grid.torus)
                 torus = int(m1), int(m2)
-                spectra = [term._spectrum(grid, torus) for term in periodic]
+                spectra = [term.spectrum(grid, torus) for term in periodic]
                 embedded.append((torus, np.sum(spectra, axis=0)))
             for torus, spectrum in embedded:
                 self._waves.append((box, weight, _amplitudes(spectrum, torus)))
@@ -101,7 +101,9 @@ def _embed(
     """
     margin = 0
     while margin < most_cells:
-        lags = kernel._lags(grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1)))
+        lags = kernel.lags_on(
+            grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1))
+        )
         ry, rx = lags.reach
         torus = fast_length(max(box[0], ry + 1) + ry), fast_length(max(box[1], rx + 1) + rx)
         if math.prod(torus) > most_cells:

@@ -93,7 +93,7 @@ class System:
         kernel, box, layout = self.model[process], self.layout.boxes[process], self.layout
         if kernel is None or box is None:
             return None
-        return kernel._lags(layout.grid, box.shape, self._names[process], layout.threads)
+        return kernel.lags_on(layout.grid, box.shape, self._names[process], layout.threads)
 
     @cached_property
     def _convolutions(self) -> tuple[Any, dict[int, Any]]:

@@ -122,8 +122,8 @@ def _fit(
     share = problem.scale**2 / len(recipe.terms)
     start = add_terms(
         [
-            guess._replace(
-                variance=share * min(length * unit / guess._number("range"), 1),
+            guess.replace(
+                variance=share * min(length * unit / guess.number("range"), 1),
                 range=length * unit,
                 smoothness=2.0,
                 nugget=0.0 if i else guess.nugget,
@@ -144,7 +144,7 @@ def _fit(
 
     (kernel,) = estimation.model(found.best.x)
     assert kernel is not None
-    kernel = kernel._times(problem.scale**-2)
+    kernel = kernel.times(problem.scale**-2)
     for each in with_more_nugget(kernel):
         try:
             system = System(problem.layout, (each,))
@@ -162,4 +162,4 @@ def with_more_nugget(kernel: Kernel) -> Iterator[Kernel]:
     """The kernel, then others to try in turn if it is too near singular to solve with."""
     first, *others = kernel.terms
     for extra in _RESCUES:
-        yield add_terms([first._replace(nugget=(first.nugget or 0) + extra), *others])
+        yield add_terms([first.replace(nugget=(first.nugget or 0) + extra), *others])

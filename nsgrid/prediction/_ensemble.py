@@ -85,7 +85,7 @@ def fill_gaps(
     return Ensemble(
         mean=problem.regression.surface(problem.offset)[targets] + problem.scale * mean,
         std=problem.scale * factors * np.exp(final.log_scales[0]),
-        kernels=[candidate.kernel._times(problem.scale**2) for candidate in candidates],
+        kernels=[candidate.kernel.times(problem.scale**2) for candidate in candidates],
         weights=weights[:count] + (1 - weights[:count].sum()) / count,
         converged=[candidate.converged for candidate in candidates],
         n_hidden=n_hidden,

@@ -137,11 +137,11 @@ def _stretched(kernel: Kernel, angle: float) -> Kernel:
     terms = []
     for term in kernel.terms:
         assert isinstance(term, Matern)
-        ellipse = rotation(term._number("angle")) * [1, term._number("anisotropy")]
+        ellipse = rotation(term.number("angle")) * [1, term.number("anisotropy")]
         axes, (major, minor), _ = np.linalg.svd(stretch @ ellipse)
         terms.append(
-            term._replace(
-                range=term._number("range") * major,
+            term.replace(
+                range=term.number("range") * major,
                 anisotropy=minor / major,
                 angle=math.atan2(axes[1, 0], axes[0, 0]),
             )

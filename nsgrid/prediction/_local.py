@@ -48,7 +48,7 @@ class LocalKriging:
         self._values = np.zeros((len(kriging.model), ry * (2 * rx + 1) + rx + 1))
         for row, kernel in zip(self._values, without_nuggets(kriging.model), strict=True):
             if kernel is not None:
-                lags = kernel._lags(grid, (ry + 1, rx + 1), threads=layout.threads)
+                lags = kernel.lags_on(grid, (ry + 1, rx + 1), threads=layout.threads)
                 row[:] = lags.window((ry, rx))[0].ravel()[rx:]
 
     def __call__(self, grids: Array) -> tuple[Array, Array]:

@@ -149,7 +149,7 @@ def _remarks(model: Model, plan: Plan, n_tiles: int) -> list[str]:
         for term in (kernel.terms if kernel else ())
         if isinstance(term, Parametric)
         and term.variance
-        and term._number("range") * max(term._number("anisotropy"), 1) > side / _RANGES_PER_TILE
+        and term.number("range") * max(term.number("anisotropy"), 1) > side / _RANGES_PER_TILE
     ]
     if long:
         notes.append(

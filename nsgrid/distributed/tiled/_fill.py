@@ -33,8 +33,8 @@ def default_halo(model: Model, spacing: tuple[float, float], side: int) -> int:
         if not isinstance(term, Parametric):
             reach = math.inf
         elif term.variance:
-            longest = math.sqrt(max(term._form(spacing)[:2]))
-            reach = max(reach, longest * (3 + math.sqrt(8 * term._number("smoothness"))))
+            longest = math.sqrt(max(term.quadratic_form(spacing)[:2]))
+            reach = max(reach, longest * (3 + math.sqrt(8 * term.number("smoothness"))))
     return math.ceil(min(reach, side // 2))
 
 
@@ -108,8 +108,8 @@ def _krige(layout: Layout, filler: Filler, residuals: Array, targets: Mask) -> t
     variance, origin = np.zeros(targets.shape), np.zeros(1, np.intp)
     for process, kernel in enumerate(filler.model):
         if kernel is not None:
-            kernel = kernel if filler.noise else kernel._without_nugget()
-            variance += layout.weight(process) * kernel._lags(layout.grid, (1, 1)).at(
+            kernel = kernel if filler.noise else kernel.without_nugget()
+            variance += layout.weight(process) * kernel.lags_on(layout.grid, (1, 1)).at(
                 origin, origin
             )
     return np.zeros(targets.shape), variance

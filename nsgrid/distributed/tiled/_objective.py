@@ -84,7 +84,7 @@ class Part:
         #: Where this tile's processes, coefficients and parameters are among the whole problem's.
         self.processes = [0, *(1 + present).tolist()]
         self.columns = np.arange(centres.size).reshape(centres.shape)[groups].ravel()
-        counts = [len(kernel._unknowns()) if kernel else 0 for kernel in plan.pattern]
+        counts = [len(kernel.unknowns()) if kernel else 0 for kernel in plan.pattern]
         self.slots = np.flatnonzero(np.repeat(np.isin(range(len(counts)), self.processes), counts))
 
         self.problem = Problem(tile.y, regression, plan.offset[self.columns], plan.scale)
