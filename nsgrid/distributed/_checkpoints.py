@@ -11,9 +11,10 @@ import numpy as np
 
 from nsgrid._data.dataarrays import Frame
 from nsgrid._fill import Filled
-from nsgrid._load import load
 from nsgrid._result import Fit, parts_of
+from nsgrid._saving import read_parts
 from nsgrid._util.atomic import check_writable, replacing
+from nsgrid._util.checks import count_threads
 from nsgrid._util.version import version
 from nsgrid.io import write_archive
 
@@ -74,7 +75,8 @@ class Checkpoints:
         """None if the file cannot be read, for whatever reason: the layer is then done again."""
         with contextlib.suppress(Exception):
             if key.startswith("fit"):
-                return load(self._folder / f"{key}{_FIT}")
+                parts = read_parts(self._folder / f"{key}{_FIT}", count_threads(None))
+                return Fit(parts.problem, parts.estimate, parts.frame)
             with np.load(self._folder / f"{key}{_FILL}", allow_pickle=False) as saved:
                 mean, std = (saved[k].T if frame.transposed else saved[k] for k in ("mean", "std"))
                 mean, std = frame.label(mean), frame.label(std, "differences", "std")
