@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -21,13 +22,18 @@ from nsgrid._cli._console import (
     to_json,
 )
 from nsgrid._cli._options import progress
-from nsgrid._cli._records import Record, input_files
-from nsgrid._cli._sources import companions, for_source, split, with_companions
+from nsgrid._cli._sources import companions, for_source, input_files, split, with_companions
 from nsgrid._cli._tiled import Connect
 from nsgrid._util.progress import reporting
-from nsgrid.distributed import Task, collected_warnings, outcomes
+from nsgrid.distributed import Record, Task, collected_warnings, outcomes
 from nsgrid.io import anchored, list_images, open_raster, read, sink_suffix, std_path
 from nsgrid.linalg import ConvergenceError
+
+# The options that change no result.
+_INCIDENTAL = {
+    *("source", "more", "layers", "output", "json", "quiet"),
+    *("scheduler", "workers", "memory_limit"),
+}
 
 
 @dataclass(frozen=True)
@@ -39,8 +45,8 @@ class _Job:
 
 def run(options: argparse.Namespace, connect: Connect) -> int:
     jobs = _plan(options)
-    records = [job.output and Record(job.source, job.output, job.options) for job in jobs]
-    ends: list[Any] = [record and record.recall() for record in records]
+    records = [_record(job) for job in jobs]
+    ends: list[Any] = [record and _recall(record) for record in records]
     waiting = [i for i, end in enumerate(ends) if end is None]
     if len(waiting) < len(jobs) and not options.quiet:
         say("note", f"{len(jobs) - len(waiting)} of {len(jobs)} images were done already.")
@@ -52,7 +58,10 @@ def run(options: argparse.Namespace, connect: Connect) -> int:
             if isinstance(end, Exception):
                 say("error", _about(source, _cause(end)))
             elif record:
-                record.keep(end)
+                record.keep(
+                    end.files,
+                    to_json({"text": end.text, "facts": end.facts, "converged": end.converged}),
+                )
             if isinstance(end, Report) and not end.converged:
                 say("error", _about(source, "the fit did not converge."))
             report(f"{done} of {len(waiting)} images", done / len(waiting))
@@ -67,6 +76,17 @@ def run_source(
     if isinstance(end, Exception):
         raise end if isinstance(end, EXPECTED_ERRORS) else OSError(_cause(end))
     return end
+
+
+def _record(job: _Job) -> Record | None:
+    settings = {name: each for name, each in vars(job.options).items() if name not in _INCIDENTAL}
+    inputs = input_files(job.source, job.options)
+    return job.output and Record(job.output, inputs, settings | {"source": job.source})
+
+
+def _recall(record: Record) -> Report | None:
+    kept = record.recall()
+    return Report(files=kept[0], **json.loads(kept[1])) if kept else None
 
 
 def _plan(options: argparse.Namespace) -> list[_Job]:

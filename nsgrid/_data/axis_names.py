@@ -1,6 +1,8 @@
-"""Recognise x and y by their names, in files and in DataArrays alike."""
+"""Recognise x and y by their names and attributes, in files and in DataArrays alike."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 _X = r"x|lon|long|longitude|east|easting|col|column"
 _Y = r"y|lat|latitude|north|northing|row"
@@ -15,8 +17,10 @@ def split_units(label: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (label, "")
 
 
-def axis_of(name: str) -> int | None:
-    """0 for the name of a y coordinate, 1 for that of an x coordinate, else None."""
+def axis_of(name: str, attributes: Mapping[Any, Any] | None = None) -> int | None:
+    """0 for a y coordinate, 1 for an x coordinate, else None. CF's `axis` outranks the name."""
+    if attributes and (declared := str(attributes.get("axis"))) in ("Y", "X"):
+        return "YX".index(declared)
     bare = split_units(name.strip())[0].casefold()
     for axis, stem in enumerate((_Y, _X)):
         pattern = rf"(({_AFFIX})[ _.-]?)?({stem})([ _.-]?({_AFFIX}))?([ _./]+({_UNIT}))?"

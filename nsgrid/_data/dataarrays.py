@@ -1,6 +1,7 @@
 """xarray's DataArrays in and out: what labels an image, and how other grids line up with it."""
 
 import sys
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -10,12 +11,10 @@ from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
 from nsgrid._data.geometry import Spacing
+from nsgrid._data.lattice import even_step, slack
+from nsgrid._data.packing import gap_markers, marked_gaps
 from nsgrid._util.checks import as_array
 from nsgrid._util.optional import require
-
-# How far a coordinate may lie from its pixel's centre, in pixels, beyond its type's rounding.
-_TOLERANCE = 0.01
-_GAP_MARKS = ("_FillValue", "missing_value")
 
 _PLACE = ("grid_mapping", "crs", "transform", "AREA_OR_POINT")
 _SCALE = (*_PLACE, "units", "scale_factor")
@@ -45,6 +44,11 @@ class Frame:
     name: Hashable = None
     attrs: dict[Hashable, Any] = field(default_factory=dict)
     encoding: dict[Hashable, Any] = field(default_factory=dict)
+
+    def axes(self) -> list[tuple[str, NDArray[Any], str]]:
+        """The name, positions and units of each dimension that has coordinates."""
+        found = ((str(dim), self.coords[dim]) for dim in self.dims if dim in self.coords)
+        return [(name, each.values, str(each.attrs.get("units", ""))) for name, each in found]
 
     def label(
         self,
@@ -146,7 +150,7 @@ def _is_labelled(value: Any) -> bool:
 
 def axis_along(array: Any, dim: Hashable) -> int | None:
     """0 if `dim` is y and 1 if it is x, by its CF attribute or else by its name."""
-    return {"Y": 0, "X": 1}.get(str(array[dim].attrs.get("axis")), axis_of(str(dim)))
+    return axis_of(str(dim), array[dim].attrs)
 
 
 def _squeezed(array: Any, keep: tuple[Hashable, ...] = ()) -> Any:
@@ -158,16 +162,16 @@ def _squeezed(array: Any, keep: tuple[Hashable, ...] = ()) -> Any:
 
 def _with_gaps(array: Any) -> Any:
     """With NaN for a no-data value that xarray was not asked to decode."""
-    marks = [mark for key in _GAP_MARKS for mark in np.ravel(array.attrs.get(key, ()))]
-    if not marks or array.dtype.kind not in "iuf":
+    if not gap_markers(array.attrs) or array.dtype.kind not in "iuf":
         return array
-    stored = np.array(marks).astype(array.dtype if array.dtype.kind == "f" else float)
-    return array.astype(float).where(~array.isin(stored))
-
-
-def _slack(positions: NDArray[Any], step: float) -> float:
-    rounding = float(np.spacing(np.abs(positions).max())) if positions.dtype.kind == "f" else 0
-    return _TOLERANCE * abs(step) + min(rounding, abs(step) / 4)
+    gaps = require("xarray", "xarray").apply_ufunc(
+        marked_gaps,
+        array,
+        kwargs={"attributes": array.attrs},
+        dask="parallelized",
+        output_dtypes=[bool],
+    )
+    return array.astype(float).where(~gaps)
 
 
 def _step(array: Any, dim: Hashable) -> float | None:
@@ -180,11 +184,8 @@ def _step(array: Any, dim: Hashable) -> float | None:
             f"The coordinate {dim!r} holds {stored.dtype} values, but a spacing can only be read "
             f"from numbers. Convert it, {remedy}"
         )
-    positions = stored.astype(float)
-    steps = np.diff(positions)
-    step = float(positions[-1] - positions[0]) / len(steps)
-    error = np.abs(positions - positions[0] - step * np.arange(len(positions))).max()
-    if not (step and error <= _slack(stored, step)):
+    if (step := even_step(stored, name=str(dim), warn=warnings.warn)) is None:
+        steps = np.diff(stored.astype(float))
         raise ValueError(
             f"The coordinate {dim!r} is uneven, with steps from {steps.min():g} to "
             f"{steps.max():g}, but must be evenly spaced. Sort it, reindex or interpolate onto a "
@@ -203,7 +204,7 @@ def _reindexed(array: Any, dim: Hashable, wanted: NDArray[Any], name: str) -> An
     if own.dtype.kind in "iuf" and wanted.dtype.kind in "iuf":
         steps = np.diff(np.unique(wanted if len(wanted) > 1 else own).astype(float))
         step = steps.min() if len(steps) else 0
-        options = {"method": "nearest", "tolerance": max(_slack(own, step), _slack(wanted, step))}
+        options = {"method": "nearest", "tolerance": max(slack(own, step), slack(wanted, step))}
         array, wanted = array.assign_coords({dim: own.astype(float)}), wanted.astype(float)
     array = array.sortby(dim)
     if (array.indexes[dim].get_indexer(wanted, **options) < 0).all():

@@ -1,7 +1,8 @@
 """Find the regular lattice that coordinates lie on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,25 +10,47 @@ from numpy.typing import NDArray
 # How far from its node a coordinate may lie, in steps: rounding in print, or a stage's jitter.
 TOLERANCE = 0.25
 _ROUNDING = 0.06
+# Within this many steps of each other, beyond their type's rounding, two positions are the same.
+_SAME = 0.01
 
 
-def even_step(positions: NDArray[np.float64], tolerance: float = TOLERANCE) -> float | None:
-    """The signed step of evenly spaced positions, or None if they are not."""
+def slack(stored: NDArray[Any], step: float) -> float:
+    """How far these coordinates may lie from their pixels' centres and still count as exact."""
+    rounding = float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0
+    return _SAME * abs(step) + min(rounding, abs(step) / 4)
+
+
+def even_step(
+    stored: NDArray[Any],
+    tolerance: float = TOLERANCE,
+    *,
+    name: str = "",
+    warn: Callable[[str], None] | None = None,
+) -> float | None:
+    """The signed step of evenly spaced coordinates, or None if they are not.
+
+    Longitudes, known by their `name`, may wrap around. `warn` is told of coordinates that are
+    within the tolerance but not exact.
+    """
+    positions = stored.astype(float)
     if not np.all(np.abs(positions) < 1e300):
         return None
     if len(positions) < 2:
         return 1.0
-    step = float(positions[-1] - positions[0]) / (len(positions) - 1)
-    error = np.abs(positions - positions[0] - step * np.arange(len(positions))).max()
-    return step if step != 0 and error <= tolerance * abs(step) else None
-
-
-def named_step(positions: NDArray[np.float64], name: str) -> float | None:
-    """As `even_step`, but longitudes may wrap around."""
-    step = even_step(positions)
-    if step is None and name.lower().startswith("lon") and np.isfinite(positions).all():
-        return even_step(np.unwrap(positions, period=360))
-    return step
+    wraps = name.lower().startswith("lon")
+    for line in (positions, np.unwrap(positions, period=360)) if wraps else (positions,):
+        step = float(line[-1] - line[0]) / (len(line) - 1)
+        error = np.abs(line - line[0] - step * np.arange(len(line))).max()
+        exact = error <= slack(stored, step)
+        if step and (exact or error <= tolerance * abs(step)):
+            if warn and not exact:
+                warn(
+                    f"The coordinate {name!r} is uneven by up to {error / abs(step):.2g} of a "
+                    "pixel, and is taken as evenly spaced. Interpolate onto a regular grid if "
+                    "that matters."
+                )
+            return step
+    return None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsgrid._data.dataarrays import Frame
+from nsgrid._data.lattice import TOLERANCE
 from nsgrid._parts import Parts
 from nsgrid._plots._panels import (
     colour_limits,
@@ -22,7 +23,7 @@ from nsgrid._plots._panels import (
 from nsgrid._plots._variograms import choose_lags, covariance_along, variogram
 from nsgrid._util.checks import Array, Labels
 from nsgrid._util.optional import require
-from nsgrid.io import Grid
+from nsgrid.io import Grid, with_coordinates
 
 _MOST_COVARIATES = 7
 _MOST_IN_LEGEND = 12
@@ -81,20 +82,10 @@ def plot_fit(fit: Parts, like: Grid | None, figure: Any) -> Any:
 def _labelled(grid: Grid, frame: Frame) -> Grid:
     """With a DataArray's names and, unless the fit had another spacing, its coordinates."""
     grid = replace(grid, name=str(frame.name or ""), units=str(frame.attrs.get("units", "")))
-    axes = [frame.coords[dim] for dim in frame.dims if dim in frame.coords]
-    if len(axes) < 2 or not all(
-        axis.values.dtype.kind in "iuf"
-        and np.allclose(np.diff(axis.values.astype(float)), step, rtol=0.25, atol=0)
-        for axis, step in zip(axes, grid.spacing, strict=True)
-    ):
-        return grid
-    y, x = axes
-    return replace(
-        grid,
-        origin=(float(y.values[0]), float(x.values[0])),
-        axis_names=(str(frame.dims[0]), str(frame.dims[1])),
-        axis_units=(str(y.attrs.get("units", "")), str(x.attrs.get("units", ""))),
-    )
+    placed = with_coordinates(grid, frame.axes())
+    same = np.isclose(placed.spacing, grid.spacing, rtol=TOLERANCE, atol=0)
+    single = np.equal(grid.values.shape, 1)
+    return replace(placed, spacing=grid.spacing) if (same | single).all() else grid
 
 
 def draw_analysis(figure: Any, fit: Parts, grid: Grid, covariate_prefix: str = "") -> None:

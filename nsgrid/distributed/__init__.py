@@ -6,6 +6,7 @@ Only the names in `__all__` are public. The rest are for the command.
 # ruff: noqa: F401
 
 from nsgrid.distributed._cluster import Client, Task, local_client, outcomes
+from nsgrid.distributed._records import Record
 from nsgrid.distributed._stack import fill_stack, fit_stack
 from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.distributed.tiled._fit import fit_tiled, fit_tiling

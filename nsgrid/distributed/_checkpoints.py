@@ -22,7 +22,7 @@ _FIT, _FILL = ".nsgrid", ".npz"
 
 
 def fingerprint(work: str, y: Any, options: Mapping[str, Any]) -> str:
-    """The number of threads changes no result, so it does not count."""
+    """The key of all resumed work. The number of threads changes no result, so it is left out."""
     settings = {name: options[name] for name in sorted(options) if name != "threads"}
     digest = hashlib.sha256()
     for part in _parts([version(), work, y, settings]):

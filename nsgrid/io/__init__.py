@@ -6,7 +6,7 @@ Only the names in `__all__` are public. The rest are for nsgrid's other parts.
 # ruff: noqa: F401
 
 from nsgrid.io._alignment import line_up
-from nsgrid.io._grid import Grid, coordinates, with_x_along_columns
+from nsgrid.io._grid import Grid, coordinates, with_coordinates, with_x_along_columns
 from nsgrid.io._read import list_images, read, read_for
 from nsgrid.io._request import FileError
 from nsgrid.io._sources import anchored, split_raster_source, split_source

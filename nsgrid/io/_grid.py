@@ -1,5 +1,6 @@
 """An image with its place in the world."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
+from nsgrid._data.lattice import even_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Grid:
     crs: str | None = field(default=None, repr=False)
     path: Path | None = None
     # The reader's key in the table of formats, what that format's writer needs to imitate the
-    # file, and the `placement` for which that holds.
+    # file, and the placement for which that holds. Other modules use the functions below.
     _format: str = field(default="", repr=False)
     _layout: Any = field(default=None, repr=False)
     _placement: Any = field(default=None, repr=False)
@@ -57,7 +59,57 @@ def coordinates(grid: Grid, axis: int) -> NDArray[np.float64]:
     return start + grid.spacing[axis] * np.arange(grid.values.shape[axis], dtype=float)
 
 
-def placement(grid: Grid) -> tuple[Any, ...]:
+def with_coordinates(
+    grid: Grid,
+    axes: Sequence[tuple[str, NDArray[Any], str]],
+    if_uneven: Callable[[str], None] | None = None,
+    if_inexact: Callable[[str], None] | None = None,
+) -> Grid:
+    """Placed by the name, positions and units of both axes, if they are evenly spaced numbers.
+
+    The two functions take warnings.
+    """
+    if len(axes) != 2 or any(positions.dtype.kind not in "iuf" for _, positions, _ in axes):
+        return grid
+    found = []
+    for name, positions, unit in axes:
+        if (step := even_step(positions, name=name, warn=if_inexact)) is None:
+            if if_uneven:
+                if_uneven(
+                    f"the coordinates {name!r} are not evenly spaced, so distances are counted in "
+                    "pixels. Resample the image to a regular grid if that matters."
+                )
+            return grid
+        found.append((step, float(positions[0]), name, unit))
+    spacing, origin, names, units = zip(*found, strict=True)
+    return replace(grid, spacing=spacing, origin=origin, axis_names=names, axis_units=units)
+
+
+def as_read(grid: Grid, path: Path, key: str) -> Grid:
+    """Marked as what the format of this key has just read from `path`."""
+    return replace(grid, path=path, _format=key, _placement=_placement(grid))
+
+
+def format_of(grid: Grid) -> str:
+    """The key of the format that it was read from; empty if it was not read."""
+    return grid._format
+
+
+def lies_as_read(grid: Grid) -> bool:
+    """Whether it came from a file, and has been neither cropped nor moved since."""
+    return bool(_placement(grid) == grid._placement)
+
+
+def layout_of(grid: Grid) -> Any:
+    """What its reader left for the same format's writer, or None."""
+    return grid._layout
+
+
+def with_layout(grid: Grid, layout: Any) -> Grid:
+    return replace(grid, _layout=layout)
+
+
+def _placement(grid: Grid) -> tuple[Any, ...]:
     """All that says where the pixels are."""
     axes = grid.spacing, grid.origin, grid.axis_names, grid.axis_units
     return grid.values.shape, grid.crs, *(np.ravel(np.array(each)).tolist() for each in axes)

@@ -3,9 +3,8 @@
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 
-from nsgrid.io._grid import Grid, placement
+from nsgrid.io._grid import Grid, as_read
 from nsgrid.io._request import READ_BYTES_PER_PIXEL, Request, SeveralImagesError
 from nsgrid.io._sources import split_raster_source, split_source
 from nsgrid.io.formats import FORMATS, format_by_content
@@ -51,7 +50,7 @@ def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pix
     grid = FORMATS[key].read(request)
     for suspicion in undeclared_nodata(grid.values):
         request.warn(suspicion)
-    return replace(grid, path=path, _format=key, _placement=placement(grid))
+    return as_read(grid, path, key)
 
 
 def list_images(source: str, opener: Callable[[str], object] = read) -> list[str]:

@@ -13,7 +13,7 @@ from nsgrid._data.geometry import as_spacing
 from nsgrid._util.atomic import check_writable, replacing, write_text
 from nsgrid._util.checks import as_array
 from nsgrid._util.optional import require
-from nsgrid.io._grid import Grid, placement, with_x_along_columns
+from nsgrid.io._grid import Grid, format_of, lies_as_read, with_layout, with_x_along_columns
 from nsgrid.io.formats import FORMATS, format_by_suffix
 from nsgrid.io.formats.text.esri import projection_file
 
@@ -46,7 +46,7 @@ def write(
     """
     if like is not None and not isinstance(like, Grid):
         raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
-    if like is not None and placement(like) != like._placement:
+    if like is not None and not lies_as_read(like):
         like = _checked(like)
     values = as_array(values, "values")
     path, array, gaps = Path(path), np.asarray(values), np.ma.getmask(values)
@@ -66,9 +66,9 @@ def write(
     inputs = [grid.path] if grid.path else []
     key = check_output(path, grid, inputs)
     # A grid that was cropped or moved since it was read no longer has its file's georeferencing.
-    if key != grid._format or placement(grid) != grid._placement:
+    if key != format_of(grid) or not lies_as_read(grid):
         grid = with_x_along_columns(grid)
-        grid = replace(grid, values=np.ascontiguousarray(grid.values), _layout=None)
+        grid = with_layout(replace(grid, values=np.ascontiguousarray(grid.values)), None)
     writer = FORMATS[key].write
     assert writer is not None
     with replacing(path, inputs) as scratch:
@@ -95,8 +95,8 @@ def check_output(path: Path, like: Grid, inputs: Iterable[Path]) -> str:
     """Raise now what `write` would raise later, and return the key of the output's format."""
     check_writable(path, inputs)
     key = format_by_suffix(path)
-    if like._format and like.path and like.path.suffix.lower() == path.suffix.lower():
-        key = like._format
+    if format_of(like) and like.path and like.path.suffix.lower() == path.suffix.lower():
+        key = format_of(like)
     if key is None or FORMATS[key].write is None:
         suffixes = ", ".join(each.suffixes[0] for each in FORMATS.values() if each.write)
         problem = "PNG cannot hold floats" if key else "its suffix names no format"
@@ -110,7 +110,7 @@ def output_suffix(like: Grid) -> str:
     """The suffix for results in the format of ``like``; TIFF stands in for PNG."""
     if like.path is None:
         return ".npy"
-    return like.path.suffix if FORMATS[like._format].write else ".tif"
+    return like.path.suffix if FORMATS[format_of(like)].write else ".tif"
 
 
 def std_path(path: Path) -> Path:
@@ -119,6 +119,6 @@ def std_path(path: Path) -> Path:
 
 
 def _shares_projection_file(path: Path, grid: Grid) -> bool:
-    if grid.path is None or grid._format != "esri":
+    if grid.path is None or format_of(grid) != "esri":
         return False
     return projection_file(path).resolve() == projection_file(grid.path).resolve()

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._util.optional import require
-from nsgrid.io._grid import Grid
+from nsgrid.io._grid import Grid, layout_of, with_layout
 from nsgrid.io._request import Request, listing
 from nsgrid.io.formats.values import check_real, unpack
 
@@ -20,7 +20,7 @@ _COLOURS = ["red", "green", "blue"]
 
 
 @dataclass(frozen=True)
-class _Layout:
+class TiffLayout:
     """The georeferencing exactly as it was read, so that outputs overlay the input."""
 
     options: dict[str, Any]
@@ -136,18 +136,17 @@ def place(request: Request, grid: Grid, dataset: Any) -> Grid:
     if t.is_identity and not crs:
         points, points_crs = dataset.gcps
         options = {"gcps": points, "crs": points_crs} if points else {}
-        return replace(grid, _layout=_Layout(options, tags))
+        return with_layout(grid, TiffLayout(options, tags))
     units = ""
     if crs:
         units = "degrees" if crs.is_geographic else crs.linear_units.replace("unknown", "")
     grid = replace(
-        grid,
+        with_layout(grid, TiffLayout({"crs": crs, "transform": t}, tags)),
         spacing=(t.e, t.a),
         origin=(t.f + t.e / 2, t.c + t.a / 2),
         axis_names=("latitude", "longitude") if crs and crs.is_geographic else ("y", "x"),
         axis_units=(units, units),
         crs=crs.to_wkt() if crs else None,
-        _layout=_Layout({"crs": crs, "transform": t}, tags),
     )
     dx, dy = math.hypot(t.a, t.d), math.hypot(t.b, t.e)
     if not (0 < dx * dy < math.inf and abs(t.a * t.b + t.d * t.e) <= 1e-6 * dx * dy):
@@ -159,9 +158,9 @@ def place(request: Request, grid: Grid, dataset: Any) -> Grid:
     return grid
 
 
-def _new_layout(grid: Grid) -> _Layout:
+def _new_layout(grid: Grid) -> TiffLayout:
     if grid.origin is None:
-        return _Layout({}, {})
+        return TiffLayout({}, {})
     rasterio = require("rasterio", "io")
     (dy, dx), (y, x) = grid.spacing, grid.origin
     transform = rasterio.Affine(dx, 0, x - dx / 2, 0, dy, y - dy / 2)
@@ -175,13 +174,14 @@ def _new_layout(grid: Grid) -> _Layout:
             "Assign one to it.",
             stacklevel=2,
         )
-    return _Layout({"crs": crs, "transform": transform}, {})
+    return TiffLayout({"crs": crs, "transform": transform}, {})
 
 
 @contextlib.contextmanager
 def created(path: Path, grid: Grid, **options: Any) -> Iterator[Any]:
     """A new GeoTIFF of one band, with all of the grid but its values."""
-    layout: _Layout = grid._layout if isinstance(grid._layout, _Layout) else _new_layout(grid)
+    if not isinstance(layout := layout_of(grid), TiffLayout):
+        layout = _new_layout(grid)
     rows, columns = grid.values.shape
     with opened(
         path,

@@ -1,21 +1,20 @@
 """HDF5, through h5py."""
 
 import io
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nsgrid._data import packing
 from nsgrid._util.optional import require
-from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._grid import Grid, coordinates, layout_of, with_layout
 from nsgrid.io._request import Request
 from nsgrid.io.formats.variables import Variable, read_variable, sibling, storable_names
 
 _ATTRIBUTES = (
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
-    *("scale_factor", "add_offset", "_Unsigned", "units"),
-    *("coordinates", "bounds", "grid_mapping", "crs_wkt", "spatial_ref"),
+    *packing.ATTRIBUTES,
+    *("units", "coordinates", "bounds", "grid_mapping", "crs_wkt", "spatial_ref"),
 )
 
 
@@ -33,7 +32,7 @@ def read_hdf5(request: Request) -> Grid:
         if request.name and isinstance(linked := file.get(request.name), h5py.Dataset):
             visit(request.name.lstrip("/"), linked)
         grid, selection = read_variable(request, variables)
-    return replace(grid, _layout=sibling(selection.key, ""))
+    return with_layout(grid, sibling(selection.key, ""))
 
 
 def _describe(dataset: Any) -> Variable:
@@ -51,7 +50,7 @@ def _describe(dataset: Any) -> Variable:
 
 def write_hdf5(path: Path, grid: Grid) -> None:
     name, *axis_names = storable_names(grid)
-    group = grid._layout or ""
+    group = layout_of(grid) or ""
     # Built in memory, because the HDF5 library can crash after a failed write, as on a full disk.
     buffer = io.BytesIO()
     with require("h5py", "io").File(buffer, "w") as file:

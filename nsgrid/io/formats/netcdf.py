@@ -1,8 +1,9 @@
 """NetCDF, through netCDF4."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from nsgrid._util.memory import check_memory
 from nsgrid._util.optional import require
-from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._grid import Grid, coordinates, layout_of, with_layout
 from nsgrid.io._request import Request
 from nsgrid.io.formats.variables import (
     Index,
@@ -26,7 +27,7 @@ _KEPT_ATTRIBUTES = ("grid_mapping", "coordinates")
 
 
 @dataclass(frozen=True)
-class _Companion:
+class Companion:
     """A variable that places the image: a coordinate, its bounds, or the grid mapping."""
 
     dimensions: tuple[str, ...]
@@ -35,11 +36,11 @@ class _Companion:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class NetcdfLayout:
     data_model: str
     dimensions: dict[str, int]
     attributes: dict[str, Any]
-    companions: dict[str, _Companion]
+    companions: dict[str, Companion]
 
 
 def read_netcdf(request: Request) -> Grid:
@@ -52,7 +53,7 @@ def read_netcdf(request: Request) -> Grid:
             stored = dict(_walk(dataset))
             variables = {key: _describe(key, stored) for key in stored}
             grid, selection = read_variable(request, variables)
-            return replace(grid, _layout=_layout(dataset.data_model, stored, selection))
+            return with_layout(grid, _layout(dataset.data_model, stored, selection))
 
 
 def check_complete(path: Path) -> None:
@@ -108,7 +109,7 @@ def _describe(key: str, stored: dict[str, Any]) -> Variable:
     return Variable(variable.shape, dtype, functools.partial(_load, variable), attributes, axes)
 
 
-def _layout(data_model: str, stored: dict[str, Any], selection: Selection) -> _Layout | None:
+def _layout(data_model: str, stored: dict[str, Any], selection: Selection) -> NetcdfLayout | None:
     image = stored[selection.key]
     parts = dict(zip(image.dimensions, selection.index, strict=True))
     if len(parts) < max(image.ndim, 2):
@@ -117,7 +118,7 @@ def _layout(data_model: str, stored: dict[str, Any], selection: Selection) -> _L
         name: text for name, text in _attributes(image).items() if name in _KEPT_ATTRIBUTES
     }
     wanted = [*parts, *" ".join(map(str, attributes.values())).replace(":", " ").split()]
-    companions: dict[str, _Companion] = {}
+    companions: dict[str, Companion] = {}
     while wanted:
         name = wanted.pop(0)
         key = _find(stored, selection.key, name)
@@ -127,13 +128,13 @@ def _layout(data_model: str, stored: dict[str, Any], selection: Selection) -> _L
         check_memory(8 * variable.size, f"The variable {name}", "Crop the file.")
         index = tuple(parts.get(dimension, slice(None)) for dimension in variable.dimensions)
         own = _attributes(variable)
-        companions[name] = _Companion(variable.dimensions, _load(variable, index), own)
+        companions[name] = Companion(variable.dimensions, _load(variable, index), own)
         wanted += str(own.get("bounds", "")).split()
     sizes = {name: len(range(n)[parts[name]]) for name, n in zip(parts, image.shape, strict=True)}
-    return _Layout(data_model, sizes, attributes, companions)
+    return NetcdfLayout(data_model, sizes, attributes, companions)
 
 
-def new_layout(grid: Grid) -> _Layout:
+def new_layout(grid: Grid) -> NetcdfLayout:
     names = storable_names(grid)[1:]
     companions, attributes = {}, {}
     if grid.origin is not None:
@@ -143,41 +144,56 @@ def new_layout(grid: Grid) -> _Layout:
                 own["units"] = ("degrees_north", "degrees_east")[axis]
             elif grid.axis_units[axis]:
                 own["units"] = grid.axis_units[axis]
-            companions[name] = _Companion((name,), coordinates(grid, axis), own)
+            companions[name] = Companion((name,), coordinates(grid, axis), own)
     if grid.crs:
         texts = {"crs_wkt": grid.crs, "spatial_ref": grid.crs}
-        companions["spatial_ref"] = _Companion((), np.zeros((), np.int32), texts)
+        companions["spatial_ref"] = Companion((), np.zeros((), np.int32), texts)
         attributes = {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
     sizes = dict(zip(names, grid.values.shape, strict=True))
-    return _Layout("NETCDF4", sizes, attributes, companions)
+    return NetcdfLayout("NETCDF4", sizes, attributes, companions)
 
 
-def write_netcdf(path: Path, grid: Grid) -> None:
-    layout: _Layout = grid._layout or new_layout(grid)
+def name_and_attributes(grid: Grid, layout: NetcdfLayout) -> tuple[str, dict[str, Any]]:
+    """Of the image's own variable."""
     name = storable_names(grid)[0]
     while name in layout.companions or name in layout.dimensions:
         name += "_values"
-    attributes = layout.attributes | ({"units": grid.units} if grid.units else {})
+    return name, layout.attributes | ({"units": grid.units} if grid.units else {})
+
+
+def write_netcdf(path: Path, grid: Grid) -> None:
+    with created(path, grid, layout_of(grid) or new_layout(grid), zlib=True) as image:
+        image[...] = grid.values.reshape(image.shape)
+
+
+@contextlib.contextmanager
+def created(path: Path, grid: Grid, layout: NetcdfLayout, **storage: Any) -> Iterator[Any]:
+    """The image's variable, still empty, in a new file that holds all that places it."""
+    name, attributes = name_and_attributes(grid, layout)
     if grid.values.dtype.kind == "f":
         attributes["_FillValue"] = np.nan
     values = grid.values.reshape(tuple(layout.dimensions.values()))
-    image = _Companion(tuple(layout.dimensions), values, attributes)
     with require("netCDF4", "io").Dataset(path, "w", format=layout.data_model) as dataset:
-        for key, each in (layout.companions | {name: image}).items():
-            for dimension, size in zip(each.dimensions, each.stored.shape, strict=True):
-                if dimension not in dataset.dimensions:
-                    dataset.createDimension(dimension, size)
-            own = dict(each.attributes)
-            text = each.stored.dtype.kind in "OU"
-            stored = each.stored.astype(object if text else each.stored.dtype.newbyteorder("="))
-            variable = dataset.createVariable(
-                key,
-                str if text else stored.dtype,
-                each.dimensions,
-                zlib=each is image,
-                fill_value=own.pop("_FillValue", None),
-            )
-            variable.set_auto_maskandscale(False)
-            variable.set_auto_chartostring(False)
-            variable.setncatts(own)
-            variable[...] = stored
+        for key, each in layout.companions.items():
+            variable = _create(dataset, key, each)
+            variable[...] = each.stored.astype(object if variable.dtype is str else variable.dtype)
+        image = Companion(tuple(layout.dimensions), values, attributes)
+        yield _create(dataset, name, image, **storage)
+
+
+def _create(dataset: Any, name: str, like: Companion, **storage: Any) -> Any:
+    for dimension, size in zip(like.dimensions, like.stored.shape, strict=True):
+        if dimension not in dataset.dimensions:
+            dataset.createDimension(dimension, size)
+    own, dtype = dict(like.attributes), like.stored.dtype
+    variable = dataset.createVariable(
+        name,
+        str if dtype.kind in "OU" else dtype.newbyteorder("="),
+        like.dimensions,
+        fill_value=own.pop("_FillValue", None),
+        **storage,
+    )
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    variable.setncatts(own)
+    return variable

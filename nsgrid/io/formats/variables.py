@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
-from nsgrid._data.lattice import named_step
-from nsgrid.io._grid import Grid
+from nsgrid.io._grid import Grid, with_coordinates
 from nsgrid.io._request import Request
 from nsgrid.io.formats.values import check_real, unpack
 
@@ -31,8 +30,16 @@ class Variable:
     axes: tuple[str | None, ...] = ()
 
     def text(self, attribute: str) -> str:
-        value = self.attributes.get(attribute, "")
-        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        return _text(self.attributes.get(attribute, ""))
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def crs_of(mapping: Mapping[str, Any]) -> str | None:
+    """The well-known text among the attributes of a CF grid mapping."""
+    return _text(mapping.get("crs_wkt", "")) or _text(mapping.get("spatial_ref", "")) or None
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ def read_variable(request: Request, variables: Mapping[str, Variable]) -> tuple[
         values,
         name=key.rpartition("/")[2],
         units=variable.text("units"),
-        crs=(mapping.text("crs_wkt") or mapping.text("spatial_ref") or None) if mapping else None,
+        crs=crs_of(mapping.attributes) if mapping else None,
     )
     return _place(request, grid, variables, selection), selection
 
@@ -181,15 +188,8 @@ def _place(
         vector, name = variables[vectors[0]], vectors[0].rpartition("/")[2]
         plain = replace(request, nodata=None)
         positions = unpack(plain, vector.load((slice(None),)), vector.attributes)
-        if (step := named_step(positions, name)) is None:
-            request.warn(
-                f"the coordinates {name!r} are not evenly spaced, so distances are counted in "
-                "pixels. Resample the image to a regular grid if that matters."
-            )
-            return grid
-        found.append((step, float(positions[0]), name, vector.text("units")))
-    spacing, origin, names, units = zip(*found, strict=True)
-    return replace(grid, spacing=spacing, origin=origin, axis_names=names, axis_units=units)
+        found.append((name, positions, vector.text("units")))
+    return with_coordinates(grid, found, request.warn)
 
 
 def _named_like(variables: Mapping[str, Variable], selection: Selection, axis: int) -> list[str]:

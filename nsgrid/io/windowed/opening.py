@@ -29,7 +29,7 @@ def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
     if isinstance(source, str | os.PathLike):
         return _open_file(source, nodata)
     if hasattr(source, "dims") and hasattr(source, "coords"):
-        return open_labelled(request, source)
+        return open_labelled(request, source, request.warn)
     return open_array(request, source if hasattr(source, "dtype") else as_real(source, name))
 
 

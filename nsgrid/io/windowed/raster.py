@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nsgrid._data.dataarrays import Frame, unlabel
-from nsgrid._data.lattice import named_step
 from nsgrid._util.checks import Array
 from nsgrid._util.optional import require
 from nsgrid.io._alignment import View, has_swapped_axes, line_up
-from nsgrid.io._grid import Grid
+from nsgrid.io._grid import Grid, with_coordinates
 from nsgrid.io._request import Request
 from nsgrid.io.formats.values import check_real, unpack
+from nsgrid.io.formats.variables import crs_of
 
 Window: TypeAlias = tuple[slice, slice]
 
@@ -114,7 +114,9 @@ def _read_zarr(request: Request, array: Any, window: Window) -> Array:
     return unpack(request, array[window], dict(array.attrs))
 
 
-def open_labelled(request: Request, image: Any) -> Raster:
+def open_labelled(
+    request: Request, image: Any, if_inexact: Callable[[str], None] | None = None
+) -> Raster:
     source = image.encoding.get("source")
     if source and image.chunks is None:
         image = image.chunk(CHUNK)
@@ -127,16 +129,8 @@ def open_labelled(request: Request, image: Any) -> Raster:
         name=str(image.name or ""),
         units=str(image.attrs.get("units", "")),
         axis_names=(str(image.dims[0]), str(image.dims[1])),
-        crs=mapping.get("crs_wkt") or mapping.get("spatial_ref"),
+        crs=crs_of(mapping),
     )
-    axes = [image[dim] for dim in image.dims if dim in image.coords]
-    if len(axes) == 2 and all(axis.dtype.kind in "iuf" for axis in axes):
-        dy, dx = (named_step(axis.values.astype(float), str(axis.name)) for axis in axes)
-        if dy is None or dx is None:
-            request.warn("its coordinates are not evenly spaced, so distances are in pixels.")
-        else:
-            y, x = (str(axis.attrs.get("units", "")) for axis in axes)
-            origin = float(axes[0][0]), float(axes[1][0])
-            header = replace(header, spacing=(dy, dx), origin=origin, axis_units=(y, x))
+    header = with_coordinates(header, frame.axes(), request.warn, if_inexact)
     # What xarray opened is an input like any other file, and must not be written over.
     return Raster(replace(header, path=Path(source) if source else None), raster.cut, frame=frame)

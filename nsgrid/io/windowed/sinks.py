@@ -19,7 +19,6 @@ from nsgrid.io._grid import Grid
 from nsgrid.io._sources import is_zarr_store
 from nsgrid.io._write import std_path
 from nsgrid.io.formats import gdal, netcdf
-from nsgrid.io.formats.variables import storable_names
 from nsgrid.io.windowed.raster import Window
 
 Sink: TypeAlias = Callable[[Window, Array], None]
@@ -99,34 +98,17 @@ def _tiff(path: Path, header: Grid, side: int) -> Iterator[Sink]:
                 raise OSError("the file does not read back as it was written")
 
 
-def _described(header: Grid) -> tuple[str, Any, dict[str, str]]:
-    """The image's name, its dimensions and coordinates as NetCDF has them, and its attributes."""
-    layout = netcdf.new_layout(header)
-    units = {"units": header.units} if header.units else {}
-    return storable_names(header)[0], layout, layout.attributes | units
-
-
 @contextlib.contextmanager
 def _netcdf(path: Path, header: Grid, side: int) -> Iterator[Sink]:
-    name, layout, attributes = _described(header)
-    with require("netCDF4", "io").Dataset(path, "w") as dataset:
-        for dimension, size in layout.dimensions.items():
-            dataset.createDimension(dimension, size)
-        for key, each in layout.companions.items():
-            variable = dataset.createVariable(key, each.stored.dtype, each.dimensions)
-            variable.setncatts(each.attributes)
-            variable[...] = each.stored
-        chunks = [min(side, n) for n in header.values.shape]
-        image = dataset.createVariable(
-            name, "f8", tuple(layout.dimensions), chunksizes=chunks, fill_value=np.nan
-        )
-        image.setncatts(attributes)
+    chunks = [min(side, n) for n in header.values.shape]
+    with netcdf.created(path, header, netcdf.new_layout(header), chunksizes=chunks) as image:
         yield image.__setitem__
 
 
 @contextlib.contextmanager
 def _zarr(path: Path, header: Grid, side: int) -> Iterator[Sink]:
-    name, layout, attributes = _described(header)
+    layout = netcdf.new_layout(header)
+    name, attributes = netcdf.name_and_attributes(header, layout)
     zarr = require("zarr", "distributed")
     group = zarr.open_group(str(path), mode="w", attributes={"source": "nsgrid"})
     for key, each in layout.companions.items():

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
-from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._grid import Grid, coordinates, layout_of, with_layout
 from nsgrid.io._request import FileError, Request
 from nsgrid.io.formats.text.cells import as_text, spell
 from nsgrid.io.formats.text.matrix import read_every_cell, read_matrix
@@ -20,7 +20,7 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
 @dataclass(frozen=True)
-class _Layout:
+class TextLayout:
     points: bool
     delimiter: str
     decimal: str
@@ -41,7 +41,7 @@ def read_text(request: Request) -> Grid:
     else:
         _check_no_lone_axis(request, table)
         grid, points = read_matrix(request, table), False
-    return replace(grid, _layout=_Layout(points, table.delimiter, table.decimal))
+    return with_layout(grid, TextLayout(points, table.delimiter, table.decimal))
 
 
 def _read_unnamed_points(request: Request, table: Table) -> Grid:
@@ -109,8 +109,8 @@ def _span_a_grid(a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
 def write_text(path: Path, grid: Grid) -> None:
     """Write in the dialect of the text that was read, else in the one that the suffix implies."""
     suffix = path.suffix.lower()
-    plain = _Layout(grid.origin is not None, _DELIMITERS.get(suffix, " "), ".")
-    layout: _Layout = grid._layout or plain
+    plain = TextLayout(grid.origin is not None, _DELIMITERS.get(suffix, " "), ".")
+    layout: TextLayout = layout_of(grid) or plain
     if grid.path and grid.path.suffix.lower() != suffix:
         layout = replace(plain, points=layout.points)
 
