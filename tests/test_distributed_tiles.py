@@ -88,6 +88,32 @@ def test_one_tile_is_the_whole_fit(client, mean):
     assert abs(tiled.log_likelihood - whole.log_likelihood) < 0.5
 
 
+@pytest.fixture(scope="module")
+def two_regions():
+    regions = (np.indices((30, 36))[1] >= 18).astype(int)
+    local = [QuasiMatern(2, 1, 0.5, 0), QuasiMatern(1, 5, 1.5, 0)]
+    truth = {"shared": QuasiMatern(0.3, 6, 0.5, 0.01), "local": local, "regions": regions}
+    y = nsgrid.Covariance(regions.shape, **truth).sample(rng=1)
+    return y, regions, nsgrid.fit(y, regions=regions)
+
+
+@pytest.mark.parametrize(
+    ("shared", "local"),
+    [
+        (QuasiMatern(1, 3, 0.5, 0.1), QuasiMatern(0, 3, 0.5, 0)),
+        (QuasiMatern(0, 3, 0.5, 0), QuasiMatern(1, 3, 0.5, 0.1)),
+        (QuasiMatern(1e-3, 0.05, 5, 0), QuasiMatern(1e-3, 80, 5, 10)),
+    ],
+)
+def test_one_tile_reaches_the_whole_fit_from_any_start(client, two_regions, shared, local):
+    y, regions, whole = two_regions
+    start = nsgrid.fit(y, regions=regions, shared=shared, local=local)
+    tiled = fit_tiled(y, regions=regions, start=start, client=client)
+    assert tiled.converged
+    assert tiled.log_likelihood > start.log_likelihood + 20
+    assert abs(tiled.log_likelihood - whole.log_likelihood) < 1
+
+
 def test_rounding_does_not_spoil_the_likelihood_of_an_image_without_noise(client):
     rows, columns = np.indices((20, 30))
     y = np.exp(-((rows - 9) ** 2 + (columns - 12) ** 2) / 90)
@@ -300,7 +326,7 @@ def changed(grid, index, value):
         ({"y": np.ones((1, 2))}, "needs at least 4"),
         ({"y": Y[None]}, "must be a grid"),
         ({"y": Y + 0j}, "complex"),
-        ({"y": 1e200 * Y}, "too large"),
+        ({"y": 1e200 * Y}, "beyond what floats can hold"),
         ({"y": changed(Y, (20, 40), np.inf)}, r"y\[20, 40\] is inf"),
         ({"y": np.broadcast_to(0.0, (10**5, 10**5)), "tile": 10**5}, "Use smaller tiles"),
         ({"tile": 2}, "at least 8"),

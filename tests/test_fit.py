@@ -6,7 +6,7 @@ import scipy.optimize
 import nsgrid
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
 from nsgrid.datasets import make_scene
-from nsgrid.estimation import _estimate
+from nsgrid.estimation import _search
 
 SHAPE = (24, 36)
 SLOPES = np.array([1, -0.5, 2])
@@ -215,8 +215,8 @@ def test_shared_auto_adds_what_the_data_hold_and_no_more():
 
 
 def test_not_converging_is_said(scene, monkeypatch):
-    monkeypatch.setattr(_estimate, "_MOST_EXACT_EVALUATIONS", 0)
-    monkeypatch.setattr(_estimate, "_FINAL_TOLERANCE", -1)
+    monkeypatch.setattr(_search, "_MOST_EXACT_EVALUATIONS", 0)
+    monkeypatch.setattr(_search, "_FINAL_TOLERANCE", -1)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         fit = nsgrid.fit(scene.y, regions=None)
     assert not fit.converged

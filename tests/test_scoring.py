@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nsgrid.estimation import Evaluation, maximise, rivals
+from nsgrid.estimation import Evaluation, Maximum, maximise
+from nsgrid.estimation._search import distinct_maxima
 
 PLANE = SimpleNamespace(
     lower=np.full(2, -np.inf),
@@ -36,5 +37,8 @@ def test_a_narrow_curved_ridge_takes_few_steps(narrowness):
 @pytest.mark.parametrize(("thinning", "kept"), [(1, [1]), (3, [1, 3]), (100, [1, 3, 0])])
 def test_a_thinner_sample_keeps_more_of_the_distinct_maxima(thinning, kept):
     places, heights = [[2, 0], [0, 0], [0.01, 0], [0, 1]], [-500, 0, -1, -10]
-    maxima = [evaluation(x, height) for x, height in zip(places, heights, strict=True)]
-    assert rivals(PLANE, maxima, thinning) == [maxima[i] for i in kept]
+    maxima = [
+        Maximum(evaluation(x, height), True, 0, 0)
+        for x, height in zip(places, heights, strict=True)
+    ]
+    assert distinct_maxima(PLANE, maxima, thinning, 0.05) == [maxima[i] for i in kept]

@@ -1,22 +1,16 @@
 """Maximum likelihood by the stochastic score: objectives, solvers and standard errors."""
 
-from nsgrid.estimation._estimate import (
-    FLOOR_FACTOR,
-    FLOOR_RAISES,
-    PROBE_DESIGNS,
-    SOLVERS,
-    Settings,
-    estimate,
-    if_well_conditioned,
-)
+from nsgrid.estimation._estimate import PROBE_DESIGNS, SOLVERS, Settings, estimate
+from nsgrid.estimation._estimation import Estimation, approximate
+from nsgrid.estimation._least_squares import ROUNDING, Moments, pooled, scaling_of
 from nsgrid.estimation._objectives import (
     Evaluation,
     ExactObjective,
     VecchiaObjective,
     fit_mean,
     sample_stencils,
+    solve_normal,
 )
-from nsgrid.estimation._objectives import _solve_normal as solve_normal
 from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._posing import (
     FREE,
@@ -33,24 +27,27 @@ from nsgrid.estimation._posing import (
 )
 from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.estimation._record import Estimate, summarise
-from nsgrid.estimation._scoring import Maximum, Secant, maximise
-from nsgrid.estimation._search import Estimation, approximate, rivals
+from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
+from nsgrid.estimation._search import Objectives, finish, first_solvable, search
 from nsgrid.estimation._selection import choose_shared
 from nsgrid.estimation._starts import Texture, guesses, measure_textures, resume
-from nsgrid.estimation._uncertainty import Parameter, on_normal_scale
+from nsgrid.estimation._uncertainty import Parameter, on_normal_scale, vector_covariance
 
 __all__ = [
-    "FLOOR_FACTOR",
-    "FLOOR_RAISES",
     "FREE",
     "MEANS",
     "PROBE_DESIGNS",
+    "ROUNDING",
     "SOLVERS",
+    "Domain",
     "Estimate",
     "Estimation",
     "Evaluation",
     "ExactObjective",
     "Maximum",
+    "Moments",
+    "Objective",
+    "Objectives",
     "Parameter",
     "Problem",
     "Regression",
@@ -65,23 +62,27 @@ __all__ = [
     "check_mean",
     "choose_shared",
     "estimate",
+    "finish",
+    "first_solvable",
     "fit_mean",
     "guesses",
     "has_unknowns",
-    "if_well_conditioned",
     "local_patterns",
     "maximise",
     "measure_textures",
     "on_normal_scale",
     "place_by_regions",
     "place_by_weights",
+    "pooled",
     "pose",
     "resume",
-    "rivals",
     "sample_stencils",
+    "scaling_of",
+    "search",
     "solve_normal",
     "summarise",
     "term_key",
     "usable_pixels",
+    "vector_covariance",
     "with_nearest_labels",
 ]

@@ -27,7 +27,7 @@ _STENCIL_COST = 100
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """At the vector `x` of a `Space`, for the standardised problem.
+    """At the vector `x` of a `Domain`, for the standardised problem.
 
     An objective called with `held` coefficients takes the log-likelihood and the score at those.
     `coefficients` are the best ones all the same.
@@ -52,7 +52,8 @@ def _log_likelihood(n: float, logdet: float, quadratic: float) -> float:
     return -(n * math.log(2 * math.pi) + logdet + quadratic) / 2
 
 
-def _solve_normal(information: Array, gradient: Array) -> Array:
+def solve_normal(information: Array, gradient: Array) -> Array:
+    """The normal equations' solution; 0 in a direction that only rounding errors inform."""
     norms = np.sqrt(np.abs(np.diag(information))) + 1e-150
     scaled = information / np.outer(norms, norms)
     if not np.isfinite(scaled).all():
@@ -78,7 +79,11 @@ def sample_stencils(problem: Problem, budget: int) -> Stencils:
 
 
 class VecchiaObjective:
-    """The likelihood that the preconditioner defines. It needs no solve and no probe."""
+    """The likelihood that the preconditioner defines. It needs no solve and no probe.
+
+    The approximation is that of Vecchia (1988), and its score and information are those of
+    Guinness (2021), "Gaussian process learning via Fisher scoring of Vecchia's approximation".
+    """
 
     def __init__(self, problem: Problem, space: Space, stencils: Stencils) -> None:
         self._problem = problem
@@ -94,7 +99,7 @@ class VecchiaObjective:
         system = System(layout, space.model(x), space.names, self._stencils)
         white = system.factor.whiten(panels, layout.threads)[: 1 + size]
         products = core.gram(white, white, layout.threads)
-        coefficients = _solve_normal(products[1:, 1:], products[0, 1:])
+        coefficients = solve_normal(products[1:, 1:], products[0, 1:])
         mix = np.zeros(len(panels) * core.LANES)
         mix[: 1 + size] = 1, *-(coefficients if held is None else held)
         quadratic = (np.einsum("i,in->n", mix[: 1 + size], white) ** 2).sum()
@@ -161,7 +166,7 @@ def fit_mean(
         row[:] = core.gram(regression.column(i)[None], solutions, threads)[0]
     information = (products[:, 1:] + products[:, 1:].T) / 2
     gradient = products[:, 0] + core.gram(solved_design, leftover, threads)[:, 0]
-    change = _solve_normal(information, gradient)
+    change = solve_normal(information, gradient)
     quadratic = core.gram(weights, response + leftover, threads)[0, 0]
     if not hold:
         quadratic -= gradient @ change
@@ -210,6 +215,9 @@ class ExactObjective:
     With z = U⁻ᵀe, tr(K⁻¹Kᵢ) is the mean of (K⁻¹z)'Kᵢ(Ue). The Vecchia likelihood's score at z has
     mean zero and nearly the same noise, so adding it leaves only the noise of the small difference
     between the two models. `raw` replaces these traces by the paper's.
+
+    The traces are Hutchinson's (1990) estimates, as in the score of Stein, Chen and Anitescu
+    (2013), "Stochastic approximation of score functions for Gaussian processes".
     """
 
     def __init__(

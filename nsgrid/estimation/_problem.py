@@ -8,36 +8,13 @@ import numpy as np
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import NO_VARIATION, Array, Mask
+from nsgrid.estimation._least_squares import ROUNDING, Moments, scaling_of
 from nsgrid.linalg import Layout, Model
 
 MEANS = ("regional", "global", "zero")
 
-# A covariate is collinear with others if they leave less than this share of its variance.
-_COLLINEAR = 1e-10
-# Variation below this share of the values' size is rounding error.
-_ROUNDING = 1e-14
+# The square of a scale must fit in a float, with room for the bounds on a variance.
 _EXTREME_SCALE = 1e140
-
-
-def _centre_and_scale(covariates: list[Array]) -> tuple[Array, Array]:
-    """The scale is infinite for a covariate that a constant and the earlier ones explain.
-
-    Saved fits hold coefficients in these units, so a change here needs a new format version.
-    """
-    centres, scales = np.zeros(len(covariates)), np.full(len(covariates), np.inf)
-    basis: list[Array] = []
-    for j, values in enumerate(covariates):
-        centres[j] = values.mean()
-        scale = np.abs(values - centres[j]).max()
-        if scale > _ROUNDING * abs(centres[j]):
-            novel = (values - centres[j]) / scale
-            total = (novel**2).sum()
-            for direction in basis:
-                novel -= (novel * direction).sum() * direction
-            if (left := (novel**2).sum()) > _COLLINEAR * total:
-                scales[j] = scale
-                basis.append(novel / np.sqrt(left))
-    return centres, scales
 
 
 class Regression:
@@ -68,27 +45,18 @@ class Regression:
             self.to_user[self._columns(group), self._columns(group)] = block
 
     def _measure(self) -> tuple[Array, Array]:
-        observed, shape = self.layout.observed, (self.n_groups, self.width)
-        centres, scales = np.zeros(shape), np.ones(shape)
-        if self.covariates:
-            pooled = _centre_and_scale([grid[observed] for grid in self.covariates.values()])
-            if np.isinf(pooled[1]).any():
-                names, j = list(self.covariates), int(np.isinf(pooled[1]).argmax())
-                values = self.covariates[names[j]][observed]
-                constant = np.isinf(_centre_and_scale([values])[1][0])
-                raise ValueError(
-                    f"The covariate {names[j]!r} is {'constant, and so ' if constant else ''}"
-                    f"collinear with {'the intercept' if constant else names[:j]}, but each slope "
-                    "needs variation of its own. Leave it out."
-                )
-            for group in range(self.n_groups):
-                inside = self._inside(group) & observed
-                centres[group, 1:], scales[group, 1:] = (
-                    _centre_and_scale([grid[inside] for grid in self.covariates.values()])
-                    if self.n_groups > 1
-                    else pooled
-                )
-        return centres, scales
+        if not self.covariates:
+            return np.zeros((self.n_groups, 1)), np.ones((self.n_groups, 1))
+        return scaling_of(self._moments(np.zeros(self.layout.grid.shape)), list(self.covariates))
+
+    def _moments(self, y: Array) -> list[Moments]:
+        groups = (self._inside(group) & self.layout.observed for group in range(self.n_groups))
+        grids = *self.covariates.values(), y
+        return [Moments.of([grid[inside] for grid in grids]) for inside in groups]
+
+    @property
+    def scaling(self) -> tuple[Array, Array]:
+        return self._centres, self._scales
 
     @property
     def aliased(self) -> Mask:
@@ -149,18 +117,7 @@ class Regression:
         return out
 
     def least_squares(self, y: Array) -> Array:
-        coefficients = np.zeros(self.size)
-        for group in range(self.n_groups):
-            inside = self._inside(group) & self.layout.observed
-            design = np.array([self._standardised(group, j, inside) for j in range(self.width)])
-            products = np.einsum("in,jn->ij", design, design)
-            products += np.diag(self.aliased[self._columns(group)])
-            values = y[inside]
-            centre = values.mean()
-            solution = np.linalg.solve(products, np.einsum("in,n->i", design, values - centre))
-            solution[0] += centre
-            coefficients[self._columns(group)] = solution
-        return coefficients
+        return np.ravel([group.regress()[0] for group in self._moments(y)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,11 +135,15 @@ class Problem:
         offset = regression.least_squares(y)
         residuals = (y - regression.surface(offset))[observed]
         largest, size = np.abs(residuals).max(), np.abs(y[observed]).max()
-        if needs_variation and (largest <= _ROUNDING * size or np.ptp(y[observed]) == 0):
+        if needs_variation and (largest <= ROUNDING * size or np.ptp(y[observed]) == 0):
             raise ValueError(NO_VARIATION)
         scale = 1.0
         if needs_variation:
             scale = float(largest * np.sqrt(np.mean((residuals / largest) ** 2)))
+        return cls.checked(y, regression, offset, scale)
+
+    @classmethod
+    def checked(cls, y: Array, regression: Regression, offset: Array, scale: float) -> "Problem":
         if not 1 / _EXTREME_SCALE < scale < _EXTREME_SCALE:
             raise ValueError(
                 f"y varies by about {scale:.1e}, so its variance is beyond what floats can hold. "

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from nsgrid._util.checks import Array
+from nsgrid.estimation._estimation import Estimation
 from nsgrid.estimation._scoring import Maximum
-from nsgrid.estimation._search import Estimation
 from nsgrid.estimation._uncertainty import (
     Parameter,
     describe,

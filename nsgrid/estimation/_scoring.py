@@ -1,38 +1,68 @@
-"""Fisher scoring in a trust region, with bounds and a secant correction to the information."""
+"""Fisher scoring in a trust region, with bounds and a secant correction to the information.
+
+The trust region, the active-set method and the damped BFGS update are those of Nocedal and Wright
+(2006), "Numerical Optimization", chapters 4, 16 and 18.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from nsgrid._util.checks import Array
+from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, silent
 from nsgrid.estimation._objectives import Evaluation
-from nsgrid.estimation._parameters import Space
 from nsgrid.linalg import ConvergenceError
 
 Objective: TypeAlias = Callable[[Array], Evaluation]
 #: A step, and the part of the score's change over it that the information does not account for.
 Secant: TypeAlias = tuple[Array, Array]
 
+# Older or longer secants describe the curvature somewhere else.
 _SECANTS_KEPT = 4
 _LONGEST_SECANT = 0.6
 # The squared change of the information along a secant, relative to the information.
 _MOST_DRIFT = 0.25
+# In steps of length 1. The quadratic model seldom holds beyond the first, and a gain within the
+# second is lost in the solves' errors.
 _LARGEST_RADIUS = 1.5
 _SMALLEST_RADIUS = 1e-4
-# Shares of the gain that a step promised.
+# Shares of the gain that a step promised, below which the radius shrinks and above which it grows.
 _POOR, _GOOD = 0.25, 0.6
+# Each correction costs an evaluation, so after a few a shorter step is the cheaper remedy.
 _MOST_CORRECTIONS = 3
-# Shares of a poor step's length, and of its shortfall.
+# A correction is worth trying if this share of a poor step's length wins back this share of its
+# shortfall. It is then shortened while it keeps nearly all of that gain.
 _CORRECTION_LENGTH, _RECOVERED = 0.3, 0.75
 _NEARLY_ALL = 0.9
 # A failed solve is the dearest kind, so do not wait for many.
 _MOST_FAILURES = 4
 # Where no step can be confirmed any more, a predicted gain this small still counts as converged.
 _STALLED_GAIN = 0.5
+
+
+class Domain(Protocol):
+    """All that the search needs to know of a vector of parameters. `Space` is one."""
+
+    lower: Array
+    upper: Array
+
+    def units(self, x: Array, information: Array) -> Array:
+        """For each entry, the change that counts as a step of length 1."""
+
+    def move(self, x: Array, step: Array) -> Array:
+        """x + step to first order, within the bounds."""
+
+    def clip(self, x: Array) -> Array:
+        """The nearest vector within the bounds."""
+
+    def named(self, name: str) -> Mask:
+        """The entries of one kind. The search asks only for "nugget"."""
+
+    def raise_nugget_floor(self, factor: float) -> None:
+        """Multiply the nuggets' lower bounds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +77,7 @@ class Maximum:
 
 def maximise(
     objective: Objective,
-    space: Space,
+    space: Domain,
     start: Evaluation,
     *,
     tolerance: float,
@@ -117,7 +147,7 @@ def maximise(
 
 
 def _back_to_ridge(
-    space: Space, at: Evaluation, length: float, promised: float, gain: float
+    space: Domain, at: Evaluation, length: float, promised: float, gain: float
 ) -> Array | None:
     """A short step that wins back most of what a step of `length` fell short by, if there is one.
 
@@ -146,7 +176,7 @@ def _straight(start: Evaluation, end: Evaluation, units: Array) -> bool:
     return bool(drift @ np.linalg.solve(curvature, drift) < _MOST_DRIFT * size)
 
 
-def noise_gain(space: Space, at: Evaluation) -> float:
+def noise_gain(space: Domain, at: Evaluation) -> float:
     """The log-likelihood that the probes' noise in the score costs, on average."""
     count = len(at.probe_scores)
     if count < 2:
@@ -195,7 +225,7 @@ def _corrected(information: Array, secants: list[Secant]) -> Array:
 
 
 class QuadraticModel:
-    def __init__(self, space: Space, at: Evaluation, units: Array, curvature: Array) -> None:
+    def __init__(self, space: Domain, at: Evaluation, units: Array, curvature: Array) -> None:
         self._units = units
         self._score = at.score * units
         self._curvature = curvature * np.outer(units, units)

@@ -1,151 +1,148 @@
-"""The cheap first stage: maximise the Vecchia likelihood, from several starts."""
+"""The search for the maximum, for any model that can make objectives.
 
+An image, a sample of tiles and any other model all go through `search`, `first_solvable` and
+`finish`, in that order. Nothing here knows of kernels or pixels.
+"""
+
+import contextlib
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from nsgrid._util.checks import Array
 from nsgrid._util.progress import Report, part_of, silent
-from nsgrid.estimation._objectives import (
-    Evaluation,
-    VecchiaObjective,
-    sample_stencils,
-)
-from nsgrid.estimation._parameters import Space, hold_confounded_nuggets
-from nsgrid.estimation._problem import Problem
-from nsgrid.estimation._scoring import Maximum, maximise
-from nsgrid.estimation._starts import guesses, measure_textures, resume
-from nsgrid.linalg import Model
+from nsgrid.estimation._objectives import Evaluation
+from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
+from nsgrid.linalg import ConvergenceError
 
-# The stencils that the Vecchia likelihood may spend on trying each start, then on the best ones,
-# and the log-likelihood that may be left to gain each time.
-_SEARCH_BUDGET = 4_000
-_POLISH_BUDGET = 40_000
-_TRIAL_TOLERANCE = 0.2
-_SEARCH_TOLERANCE = 0.02
-_MOST_SEARCH_EVALUATIONS = 150
+# The stencils that the approximation may spend on trying each start, then on the best ones, and
+# the log-likelihood that may be left to gain each time. A trial only has to find the right hill.
+_TRIAL_BUDGET, POLISH_BUDGET = 4_000, 40_000
+_TRIAL_TOLERANCE, _POLISH_TOLERANCE = 0.2, 0.02
+# The length of a step that parts two maxima. A polished one must be further off to be kept, since
+# each then costs a climb of the exact likelihood.
+_TRIAL_APART, _POLISH_APART = 0.05, 0.5
 # A sample may rank a maximum this far too low, for each unit of its extra noise.
-_RIVAL_DEFICIT = 20.0
-# The length of a step that parts two maxima.
-_DISTINCT = 0.05
-_LEAST_RESIDUALS = 5
+_SAMPLING_DEFICIT = 20.0
+# The exact log-likelihood that may be left to gain: for one tile, and at most. The tiles' solves
+# each leave a small error in it. Even the larger keeps every estimate within one standard error.
+_FINAL_TOLERANCE, _LOOSEST_TOLERANCE = 0.05, 0.4
+# These only end a climb that has gone wrong: a usual one takes a few tens of evaluations or fewer.
+_MOST_SEARCH_EVALUATIONS, _MOST_EXACT_EVALUATIONS = 150, 100
+# The least nugget is raised while solves take more iterations than this, or rounding moves the
+# log-likelihood by more than this. Four raises take it from 1e-9 to 1e-3 of the data's variance.
+_EASY_ITERATIONS, _MOST_ROUNDING = 200, 0.3
+_FLOOR_RAISES, _FLOOR_FACTOR = 4, 30
+# Shares of the way back to a safe point. They are few, since a failed solve is the dearest kind.
+_RETREATS = 0, 0.3, 0.6
 
 
-@dataclass(frozen=True, eq=False)
-class Approximation:
-    """The maximum of the Vecchia likelihood, in the user's units."""
+class Objectives(Protocol):
+    """Makes the objectives of one model on its data."""
 
-    model: Model
-    coefficients: Array
-    log_likelihood: float
-    n_parameters: int
-    converged: bool
+    def approximate(self, budget: int) -> tuple[Objective, float]:
+        """A cheap likelihood on about `budget` stencils, and its thinning.
+
+        The thinning is how many times its noise is that of all the data: 1 if it uses them all.
+        """
+
+    def exact_at(self, near: Evaluation, iterations: int) -> Evaluation:
+        """The exact likelihood at `near.x`, or a ConvergenceError after `iterations` in a solve."""
 
 
-class Estimation:
-    """One pattern of kernels on one problem."""
+def search(
+    objectives: Objectives, space: Domain, starts: list[Array], report: Report = silent
+) -> tuple[list[Maximum], Evaluation | None]:
+    """The approximation's local maxima, best first, and any exact evaluation made at the best.
 
-    def __init__(self, problem: Problem, pattern: Model) -> None:
-        self.problem = problem
-        self.pattern = hold_confounded_nuggets(pattern, problem.layout)
-        self.space = Space(problem.standardise(self.pattern), problem.layout)
-        # Its mean all but interpolates a tiny region, which would then drive every variance that
-        # touches it to 0, the shared one too, for an endless gain in likelihood.
-        self.tiny_regions = []
-        if problem.layout.weights is None and problem.layout.n_local > 1:
-            width = problem.regression.width * (problem.regression.mean == "regional")
-            tiny = np.flatnonzero(problem.layout.region_sizes() < width + _LEAST_RESIDUALS)
-            self.tiny_regions = [k for k in tiny.tolist() if self.space.keep_noisy(1 + k)]
-        self.n_parameters = len(self.space.slots) + problem.regression.size
-        scaled = self.space.named("variance") | self.space.named("nugget")
-        self._value_units = np.where(scaled, problem.scale**2, 1)
-        #: Takes a log-likelihood to the user's units.
-        self.shift = -problem.layout.n_observed * math.log(problem.scale)
+    On data without noise, the likelihood peaks where K is too near singular to solve with. So this
+    raises the least nugget in `space` until the best maximum is well conditioned.
+    """
+    maxima = local_maxima(objectives.approximate, space, starts, report)
+    for _ in range(_FLOOR_RAISES if space.named("nugget").any() else 0):
+        with contextlib.suppress(ConvergenceError):
+            at = objectives.exact_at(maxima[0].best, _EASY_ITERATIONS)
+            if at.rounding < _MOST_ROUNDING:
+                return maxima, at
+        space.raise_nugget_floor(_FLOOR_FACTOR)
+        maxima = local_maxima(objectives.approximate, space, [space.clip(maxima[0].best.x)])
+    return maxima, None
 
-    def values(self, x: Array) -> Array:
-        values = self.space.decode(x) * self._value_units
-        angles = self.space.named("angle")
-        values[angles] = math.pi / 2 - (math.pi / 2 - values[angles]) % math.pi
-        return values
 
-    def model(self, x: Array) -> Model:
-        return self.space.fill(self.pattern, self.values(x))
+def local_maxima(
+    approximate: Callable[[int], tuple[Objective, float]],
+    space: Domain,
+    starts: list[Array],
+    report: Report = silent,
+    budget: int = POLISH_BUDGET,
+) -> list[Maximum]:
+    """Climb from each start on a small sample, then from the likely maxima on a larger one."""
 
-    def starts(self, earlier: Model | None, *, pooled: bool = False) -> list[Array]:
-        if not self.space.slots:
-            return [np.zeros(0)]
-        fresh = guesses(self.space, measure_textures(self.problem, self.space, pooled=pooled))
-        if earlier is None:
-            return fresh
-        return [resume(self.space, fresh[0], self.problem.standardise(earlier))]
-
-    def search(
-        self, starts: list[Array], report: Report = silent, budget: int = _POLISH_BUDGET
-    ) -> Maximum:
-        """The best maximum of the Vecchia likelihood, on at most about `budget` stencils."""
-        problem, space = self.problem, self.space
-        coarse = sample_stencils(problem, min(budget, _SEARCH_BUDGET))
-        fine = sample_stencils(problem, budget) if budget > _SEARCH_BUDGET else coarse
-
-        def climb(
-            objective: VecchiaObjective, start: Evaluation, tolerance: float, share: Report
-        ) -> Maximum:
-            return maximise(
+    def climb(points: list[Evaluation], tolerance: float, done: float) -> list[Maximum]:
+        edges = np.linspace(done, done + 0.5, len(points) + 1).tolist()
+        return [
+            maximise(
                 objective,
                 space,
-                start,
+                at,
                 # A sample's own noise makes finer precision pointless.
-                tolerance=tolerance * objective.thinning,
+                tolerance=tolerance * thinning,
                 most_evaluations=_MOST_SEARCH_EVALUATIONS,
-                report=share,
+                report=part_of(report, *share),
             )
-
-        def shares(start: float, count: int) -> list[Report]:
-            edges = np.linspace(start, start + 0.5, count + 1).tolist()
-            return [part_of(report, *pair) for pair in itertools.pairwise(edges)]
-
-        objective = VecchiaObjective(problem, space, coarse)
-        found = [
-            climb(objective, objective(x), _TRIAL_TOLERANCE, share).best
-            for x, share in zip(starts, shares(0, len(starts)), strict=True)
+            for at, share in zip(points, itertools.pairwise(edges), strict=True)
         ]
-        found = rivals(space, found, objective.thinning)
-        if fine is not coarse:
-            objective = VecchiaObjective(problem, space, fine)
-            found = [objective(at.x) for at in found]
-        polished = (
-            climb(objective, at, _SEARCH_TOLERANCE, share)
-            for at, share in zip(found, shares(0.5, len(found)), strict=True)
-        )
-        return max(polished, key=lambda maximum: maximum.best.log_likelihood)
+
+    objective, thinning = approximate(min(budget, _TRIAL_BUDGET))
+    trials = climb([objective(x) for x in starts], _TRIAL_TOLERANCE, 0)
+    points = [each.best for each in distinct_maxima(space, trials, thinning, _TRIAL_APART)]
+    if budget > _TRIAL_BUDGET and thinning != 1:
+        objective, thinning = approximate(budget)
+        points = [objective(at.x) for at in points]
+    return distinct_maxima(space, climb(points, _POLISH_TOLERANCE, 0.5), thinning, _POLISH_APART)
 
 
-def rivals(
-    space: Space, maxima: list[Evaluation], thinning: float, apart: float = _DISTINCT
-) -> list[Evaluation]:
-    """The best of a sample's maxima, then the distinct ones that more data might prefer."""
-    best, *others = sorted(maxima, key=lambda at: -at.log_likelihood)
-    kept, units = [best], space.units(best.x, best.information)
-    for at in others:
-        if best.log_likelihood - at.log_likelihood < _RIVAL_DEFICIT * (thinning - 1) and all(
-            np.abs((at.x - other.x) / units).max() > apart for other in kept
+def distinct_maxima(
+    space: Domain, maxima: list[Maximum], thinning: float, apart: float
+) -> list[Maximum]:
+    """The best of a sample's local maxima, then the distinct ones that more data might prefer."""
+    first, *others = sorted(maxima, key=lambda each: -each.best.log_likelihood)
+    kept, units = [first], space.units(first.best.x, first.best.information)
+    least = first.best.log_likelihood - _SAMPLING_DEFICIT * (thinning - 1)
+    for each in others:
+        if each.best.log_likelihood > least and all(
+            np.abs((each.best.x - other.best.x) / units).max() > apart for other in kept
         ):
-            kept.append(at)
+            kept.append(each)
     return kept
 
 
-def approximate(
-    problem: Problem, pattern: Model, *, start: Model | None = None, budget: int = _POLISH_BUDGET
-) -> Approximation:
-    """The cheap first stage of `estimate`, for searches over many models."""
-    estimation = Estimation(problem, pattern)
-    found = estimation.search(estimation.starts(start), budget=budget)
-    return Approximation(
-        estimation.model(found.best.x),
-        problem.offset + problem.scale * found.best.coefficients,
-        found.best.log_likelihood + estimation.shift,
-        estimation.n_parameters,
-        found.converged,
+def first_solvable(objective: Objective, space: Domain, x: Array, safe: Array) -> Evaluation:
+    """The objective at `x` or, where K is too near singular there, on the way back to `safe`."""
+    for share in _RETREATS if len(x) else ():
+        with contextlib.suppress(ConvergenceError):
+            return objective(space.clip(x + share * (safe - x)))
+    return objective(space.clip(safe))
+
+
+def finish(
+    objective: Objective,
+    space: Domain,
+    start: Evaluation,
+    secants: list[Secant],
+    report: Report = silent,
+    n_tiles: int = 1,
+) -> Maximum:
+    """Climb the exact likelihood, which is a sum over `n_tiles`."""
+    return maximise(
+        objective,
+        space,
+        start,
+        tolerance=min(_FINAL_TOLERANCE * math.sqrt(n_tiles), _LOOSEST_TOLERANCE),
+        most_evaluations=_MOST_EXACT_EVALUATIONS,
+        secants=secants,
+        report=report,
     )

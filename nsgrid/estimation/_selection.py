@@ -7,9 +7,9 @@ import numpy as np
 
 from nsgrid._util.progress import Report
 from nsgrid.estimation._estimate import Settings
+from nsgrid.estimation._estimation import Estimation
 from nsgrid.estimation._objectives import ExactObjective
 from nsgrid.estimation._problem import Problem
-from nsgrid.estimation._search import Estimation
 from nsgrid.kernels import Kernel, QuasiMatern, Term, add_terms
 from nsgrid.linalg import ConvergenceError, Model, draw_signs
 

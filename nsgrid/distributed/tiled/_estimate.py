@@ -1,8 +1,6 @@
 """Maximise the tiles' summed likelihood, with as few passes over all of them as will do."""
 
-import contextlib
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +10,7 @@ from nsgrid._util.checks import Array
 from nsgrid._util.progress import Report, part_of
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed.tiled._objective import Plan, SummedObjective, exact_term
-from nsgrid.distributed.tiled._search import sample_tiles, search
+from nsgrid.distributed.tiled._search import sample_tiles, search_tiles
 from nsgrid.distributed.tiled._tiles import Tiling
 from nsgrid.estimation import (
     Estimate,
@@ -21,22 +19,22 @@ from nsgrid.estimation import (
     Maximum,
     Secant,
     Space,
-    maximise,
+    finish,
+    first_solvable,
     summarise,
     term_key,
 )
 from nsgrid.kernels import Parametric
-from nsgrid.linalg import ConvergenceError, Model
+from nsgrid.linalg import Model
 
+# The search holds its tiles on one worker, so they must be few.
 _SEARCHED_TILES = 4
-# Each exact stage before the last takes this many times fewer tiles than the next.
+# Each exact stage before the last takes this many times fewer tiles than the next. It then
+# costs about as much as one pass of the next, and saves several.
 _STAGE_RATIO = 12
-# The log-likelihood that may be left to gain: for one tile, and at most. The tiles' solves each
-# leave a small error in it. Even the larger keeps every estimate within one standard error.
-_TOLERANCES = 0.05, 0.4
-_MOST_PASSES = 60
 # The χ² distance from the best coefficients at which the last score may have been taken.
 _SETTLED_MEAN = 0.1
+# With fewer ranges in a tile, standard errors are clearly too small: see docs/distributed.md.
 _RANGES_PER_TILE = 10
 
 
@@ -52,14 +50,14 @@ def estimate_tiled(
     """`sizes[tile, region]` counts the observed pixels; `earlier` is a standardised start."""
     space, windows = estimation.space, tiling.windows
     stages = [np.flatnonzero(sizes.any(axis=1)).tolist()]
-    tame = np.zeros(0)
-    starts = [tame]
+    safe = np.zeros(0)
+    starts = [safe]
     coefficients = np.zeros(len(plan.offset))
     if space.slots:
         report("Searching a sample of tiles", 0)
         sample = [windows[i] for i in sample_tiles(sizes, _SEARCHED_TILES)]
-        task = tiling.task(search, sample, plan, space, earlier)
-        ((maxima, tame, space.lower),) = results(client, [task])
+        task = tiling.task(search_tiles, sample, plan, space, earlier)
+        ((maxima, safe, space.lower),) = results(client, [task])
         starts, coefficients = [at.x for at in maxima], maxima[0].coefficients
         while (count := len(stages[0]) // _STAGE_RATIO) > max(_SEARCHED_TILES, sizes.shape[1]):
             stages.insert(0, sample_tiles(sizes, count))
@@ -72,7 +70,7 @@ def estimate_tiled(
         objective = SummedObjective(passes, coefficients, n_observed)
         scaled = [(moved, surplus * n_observed) for moved, surplus in secants]
         climbs = (
-            _climb(objective, space, _first_solvable(objective, x, tame), scaled, len(chosen))
+            _climb(objective, space, first_solvable(objective, space, x, safe), scaled, len(chosen))
             for x in starts
         )
         found = max(climbs, key=lambda maximum: maximum.best.log_likelihood)
@@ -109,30 +107,14 @@ class _Passes:
             yield term
 
 
-def _first_solvable(objective: SummedObjective, x: Array, tame: Array) -> Evaluation:
-    """A sample's maximum may be too near singular for some other tile. Back off towards `tame`."""
-    for share in (0, 0.3, 0.6) if len(x) else ():
-        with contextlib.suppress(ConvergenceError):
-            return objective(x + share * (tame - x))
-    return objective(tame)
-
-
 def _climb(
     objective: SummedObjective, space: Space, at: Evaluation, secants: list[Secant], n_tiles: int
 ) -> Maximum:
-    def climb(start: Evaluation, secants: list[Secant]) -> Maximum:
-        return maximise(
-            objective,
-            space,
-            start,
-            tolerance=min(_TOLERANCES[0] * math.sqrt(n_tiles), _TOLERANCES[1]),
-            most_evaluations=_MOST_PASSES,
-            secants=secants,
-        )
-
-    found = climb(at, secants)
+    found = finish(objective, space, at, secants, n_tiles=n_tiles)
     if space.slots and found.converged and objective.lag(found.best) > _SETTLED_MEAN:
-        return climb(objective.settled(found.best), found.secants)
+        return finish(
+            objective, space, objective.settled(found.best), found.secants, n_tiles=n_tiles
+        )
     return found
 
 

@@ -1,4 +1,4 @@
-"""`fit_tiled`: check the arguments, and pose the problem that the tiles share."""
+"""`fit_tiled`: check the arguments, and set up the problem that the tiles share."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -178,7 +178,7 @@ def fit_tiling(
             raise ValueError(NO_VARIATION)
         nothing = np.zeros((0, 0))
         regression = Regression(layout, dict.fromkeys(names, nothing), mean, scaling)
-        problem = Problem(nothing, regression, offset, scale if estimated else 1.0)
+        problem = Problem.checked(nothing, regression, offset, scale if estimated else 1.0)
         estimation = Estimation(problem, pattern)
         plan = Plan(
             grid=grid,

@@ -1,4 +1,9 @@
-"""The likelihood of independent tiles that share their kernels and the mean's coefficients."""
+"""The likelihood of independent tiles that share their kernels and the mean's coefficients.
+
+This is the independent-blocks composite likelihood of Caragea and Smith (2007), "Asymptotic
+properties of computationally efficient alternative estimators for a class of multivariate normal
+models".
+"""
 
 import dataclasses
 import math
@@ -38,7 +43,7 @@ class Outline(Layout):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that a worker needs to pose a tile as a part of the whole problem."""
+    """All that a worker needs to set up a tile as a part of the whole problem."""
 
     grid: Geometry
     #: The stored label of each region; empty in a stationary model.
