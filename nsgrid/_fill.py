@@ -12,7 +12,7 @@ from nsgrid._data.images import as_covariates, as_image, shape_of
 from nsgrid._util.checks import Array, Seed, as_generator, count_threads
 from nsgrid._util.memory import check_memory
 from nsgrid._util.progress import Progress, reporting
-from nsgrid.estimation import pose, usable_pixels
+from nsgrid.estimation import build_problem, usable_pixels
 from nsgrid.kernels import PARAMETERS, QuasiMatern, Term
 from nsgrid.linalg import Layout
 from nsgrid.prediction import Ensemble, fill_gaps, report_lost
@@ -107,7 +107,7 @@ def fill(
         targets = gaps & ~report_lost(sum(grids.values(), np.zeros(grid.shape)), ~gaps, 3)
         if targets.any():
             layout = Layout(grid, usable_pixels(mean, grids), threads=threads)
-            problem = pose(mean, grids, "global", layout, (QuasiMatern(),))
+            problem = build_problem(mean, grids, "global", layout, (QuasiMatern(),))
             ensemble = fill_gaps(problem, targets, generator, report)
             mean[targets], std[targets] = ensemble.mean, ensemble.std
             description, converged = _describe(ensemble, list(grids)), any(ensemble.converged)

@@ -20,13 +20,13 @@ from nsgrid.estimation import (
     SOLVERS,
     Estimate,
     Settings,
+    build_problem,
     check_mean,
     choose_shared,
     estimate,
     local_patterns,
     place_by_regions,
     place_by_weights,
-    pose,
     usable_pixels,
 )
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
@@ -143,7 +143,7 @@ def fit(
                     "yet. Pass one kernel as the pattern, or pass the regions too."
                 )
             # Bad data should fail now, not after the search.
-            pose(image, grids, "global", Layout(grid, observed), (FREE,))
+            build_problem(image, grids, "global", Layout(grid, observed), (FREE,))
             labels = find_regions(
                 np.where(observed, image, np.nan),
                 covariates=grids,
@@ -165,7 +165,7 @@ def fit(
 
         layout = Layout(grid, observed, **placement, threads=threads)
         pattern = (FREE if isinstance(shared, str) else shared, *local_patterns(local, layout))
-        problem = pose(image, grids, mean, layout, pattern)
+        problem = build_problem(image, grids, mean, layout, pattern)
         _check_fit_memory(grid, settings.probes, problem.regression.size)
         earlier = None if start is None else parts_of(start).estimate.model
         if isinstance(shared, str):

@@ -7,12 +7,14 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from nsgrid._data.dataarray_storage import pack, unpack
+from nsgrid._data.dataarrays import Frame
 from nsgrid._data.geometry import Geometry
 from nsgrid._data.images import as_image
 from nsgrid._parts import Parts
@@ -30,9 +32,24 @@ _HEADER = "header.json"
 _LARGEST_HEADER = 2**26
 _FAMILIES = {"QuasiMatern": QuasiMatern, "Matern": Matern}
 _BYTES_PER_EMBEDDED_PIXEL = 40
+_Restored = TypeVar("_Restored")
 
 
 def write_parts(parts: Parts, path: str | os.PathLike[str]) -> None:
+    layout, covariates = parts.problem.layout, parts.problem.regression.covariates
+    grids = {
+        "y": parts.problem.y,
+        "regions": layout.regions,
+        "weights": layout.weights,
+        **{f"covariate{i}": grid for i, grid in enumerate(covariates.values())},
+    }
+    write_fit(parts, path, {}, grids)
+
+
+def write_fit(
+    parts: Parts, path: str | os.PathLike[str], entries: dict[str, Any], data: dict[str, Any]
+) -> None:
+    """All of `parts` but its pixels, with more `entries` for the header and the arrays `data`."""
     problem, estimate = parts.problem, parts.estimate
     layout, regression = problem.layout, problem.regression
     header = {
@@ -53,13 +70,11 @@ def write_parts(parts: Parts, path: str | os.PathLike[str]) -> None:
         "converged": bool(estimate.converged),
         "evaluations": int(estimate.evaluations),
         "notes": estimate.notes,
+        **entries,
     }
     table = [(each.value, each.std_error, *each.interval) for each in estimate.parameters.values()]
     arrays = {
-        "y": problem.y,
-        "regions": layout.regions,
-        "weights": layout.weights,
-        **{f"covariate{i}": grid for i, grid in enumerate(regression.covariates.values())},
+        **data,
         "least_squares": problem.offset,
         "coefficients": estimate.coefficients,
         "coefficient_covariance": estimate.coefficient_covariance,
@@ -90,12 +105,19 @@ def _describe(kernel: Kernel) -> list[dict[str, Any]]:
 
 
 def read_parts(path: str | os.PathLike[str], threads: int) -> Parts:
+    return read_fit(path, lambda archive, header: restore_parts(archive, header, threads))
+
+
+def read_fit(
+    path: str | os.PathLike[str], restore: Callable[[zipfile.ZipFile, dict[str, Any]], _Restored]
+) -> _Restored:
+    """`restore(archive, header)`, with any sign of damage turned into one kind of error."""
     with open(path, "rb") as stream:
         if stream.read(2) != b"PK":
             raise _foreign(path)
         try:
             with zipfile.ZipFile(stream) as archive, np.errstate(all="ignore"):
-                return _restore(archive, _read_header(path, archive), threads)
+                return restore(archive, _read_header(path, archive))
         except (FileError, MemoryError):
             raise
         except Exception as error:  # zipfile, zlib, json and NumPy each have errors of their own
@@ -124,7 +146,7 @@ def _read_header(path: str | os.PathLike[str], archive: zipfile.ZipFile) -> dict
     return header
 
 
-def _array(
+def read_array(
     archive: zipfile.ZipFile, name: str, shape: tuple[int, ...] | None, *, finite: bool = True
 ) -> Array:
     """A member of the given shape, or a vector of any length."""
@@ -151,9 +173,11 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
         f"{archive.filename}: a fit with an embedding of {grid.torus}",
         "Load it on a larger machine.",
     )
-    y = as_image(_array(archive, "y", grid.shape, finite=False))
+    y = as_image(read_array(archive, "y", grid.shape, finite=False))
     covariates = {
-        str(name): as_image(_array(archive, f"covariate{i}", grid.shape, finite=False), "covariate")
+        str(name): as_image(
+            read_array(archive, f"covariate{i}", grid.shape, finite=False), "covariate"
+        )
         for i, name in enumerate(header["covariates"])
     }
     observed = ~np.isnan([y, *covariates.values()]).any(axis=0)
@@ -162,9 +186,9 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
     check_choice(mean, "mean", MEANS if placement == "regions" else MEANS[1:])
     regions = weights = None
     if placement == "weights":
-        weights = _array(archive, "weights", (count, *grid.shape))
+        weights = read_array(archive, "weights", (count, *grid.shape))
     elif placement == "regions":
-        regions = as_regions(_array(archive, "regions", grid.shape), grid.shape)
+        regions = as_regions(read_array(archive, "regions", grid.shape), grid.shape)
         if not len(np.unique(regions[observed])) == regions.max() + 1 == count:
             raise ValueError("the regions do not match the kernels")
     layout = Layout(
@@ -176,37 +200,46 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
         threads=threads,
     )
     regression = Regression(layout, covariates, mean)
-    offset = _array(archive, "least_squares", (regression.size,))
+    offset = read_array(archive, "least_squares", (regression.size,))
     return Problem(y, regression, offset, as_number(header["scale"], "scale", above=0))
 
 
-def _restore(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Parts:
+def restore_parts(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Parts:
     problem = _restore_problem(archive, header, threads)
+    frame = restore_frame(archive, header, problem.y.shape)
+    return Parts(problem, restore_estimate(archive, header, problem), frame)
+
+
+def restore_estimate(
+    archive: zipfile.ZipFile, header: dict[str, Any], problem: Problem
+) -> Estimate:
     shared, *local = header["kernels"]
     statuses, size = header["parameters"], problem.regression.size
     if list(statuses)[:size] != problem.regression.keys:
         raise ValueError("the parameters do not match the mean")
-    table = _array(archive, "parameters", (len(statuses), 4), finite=False).tolist()
-    estimate = Estimate(
+    table = read_array(archive, "parameters", (len(statuses), 4), finite=False).tolist()
+    return Estimate(
         model=(None if shared is None and local else _kernel(shared), *map(_kernel, local)),
-        coefficients=_array(archive, "coefficients", (size,)),
-        coefficient_covariance=_array(archive, "coefficient_covariance", (size, size)),
+        coefficients=read_array(archive, "coefficients", (size,)),
+        coefficient_covariance=read_array(archive, "coefficient_covariance", (size, size)),
         parameters={
             name: Parameter(value, error, (low, high), str(status))
             for (name, status), (value, error, low, high) in zip(
                 statuses.items(), table, strict=True
             )
         },
-        correlations=_array(archive, "correlations", (len(table), len(table)), finite=False),
-        log_likelihoods=_array(archive, "log_likelihoods", None),
+        correlations=read_array(archive, "correlations", (len(table), len(table)), finite=False),
+        log_likelihoods=read_array(archive, "log_likelihoods", None),
         seed=as_count(header["seed"], "seed", least=0),
         converged=header["converged"] is True,
         evaluations=as_count(header["evaluations"], "evaluations", least=0),
         notes=tuple(map(str, header["notes"])),
     )
+
+
+def restore_frame(
+    archive: zipfile.ZipFile, header: dict[str, Any], shape: tuple[int, ...]
+) -> Frame:
     if "labels" not in header:
-        return Parts(problem, estimate)
-    frame = unpack(
-        header["labels"], lambda name: load_member(archive, f"{name}.npy"), problem.y.shape
-    )
-    return Parts(problem, estimate, frame)
+        return Frame()
+    return unpack(header["labels"], lambda name: load_member(archive, f"{name}.npy"), shape)

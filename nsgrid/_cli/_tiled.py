@@ -52,7 +52,7 @@ def run_source(
         "spacing": grid.spacing,
         "log": options.log,
         "tile": options.tile,
-        "n_observed": fit._n_observed,
+        "n_observed": fit.n_observed,
     }
     report = Report(str(fit.summary()), facts | describe_estimates(fit), files, fit.converged)
     if not filling:

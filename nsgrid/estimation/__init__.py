@@ -2,6 +2,19 @@
 
 from nsgrid.estimation._estimate import PROBE_DESIGNS, SOLVERS, Settings, estimate
 from nsgrid.estimation._estimation import Estimation, approximate
+from nsgrid.estimation._inputs import (
+    FREE,
+    build_problem,
+    check_enough_pixels,
+    check_has_kernel,
+    check_mean,
+    has_unknowns,
+    local_patterns,
+    place_by_regions,
+    place_by_weights,
+    usable_pixels,
+    with_nearest_labels,
+)
 from nsgrid.estimation._least_squares import ROUNDING, Moments, pooled, scaling_of
 from nsgrid.estimation._objectives import (
     Evaluation,
@@ -12,19 +25,6 @@ from nsgrid.estimation._objectives import (
     solve_normal,
 )
 from nsgrid.estimation._parameters import Space, term_key
-from nsgrid.estimation._posing import (
-    FREE,
-    check_enough_pixels,
-    check_has_kernel,
-    check_mean,
-    has_unknowns,
-    local_patterns,
-    place_by_regions,
-    place_by_weights,
-    pose,
-    usable_pixels,
-    with_nearest_labels,
-)
 from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
@@ -57,6 +57,7 @@ __all__ = [
     "Texture",
     "VecchiaObjective",
     "approximate",
+    "build_problem",
     "check_enough_pixels",
     "check_has_kernel",
     "check_mean",
@@ -74,7 +75,6 @@ __all__ = [
     "place_by_regions",
     "place_by_weights",
     "pooled",
-    "pose",
     "resume",
     "sample_stencils",
     "scaling_of",

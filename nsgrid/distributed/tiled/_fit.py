@@ -12,10 +12,10 @@ from nsgrid._result import Fit
 from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
-from nsgrid.distributed.tiled._census import Census, count_tile
 from nsgrid.distributed.tiled._estimate import estimate_tiled
 from nsgrid.distributed.tiled._objective import Outline, Plan
 from nsgrid.distributed.tiled._result import TiledFit
+from nsgrid.distributed.tiled._statistics import RasterStatistics, count_tile
 from nsgrid.distributed.tiled._tiles import BYTES_PER_PIXEL, Tiling
 from nsgrid.estimation import (
     FREE,
@@ -165,15 +165,15 @@ def fit_tiling(
         for count in results(client, (tiling.task(count_tile, [each], name) for each in windows)):
             counts.append(count)
             report("Reading the tiles", 0.05 * len(counts) / len(windows))
-        census = Census(counts)
-        labels = [] if tiling.regions is None else _checked_labels(census.labels, renumber)
+        statistics = RasterStatistics(counts)
+        labels = [] if tiling.regions is None else _checked_labels(statistics.labels, renumber)
 
-        layout = Outline(grid, census.sizes.sum(axis=0), len(labels))
+        layout = Outline(grid, statistics.sizes.sum(axis=0), len(labels))
         pattern = (shared, *local_patterns(local, layout))
         estimated = has_unknowns(pattern)
         names = list(tiling.covariates)
         check_enough_pixels(layout, mean, len(names), estimated)
-        scaling, offset, scale = census.least_squares(names, mean)
+        scaling, offset, scale = statistics.least_squares(names, mean)
         if estimated and not scale:
             raise ValueError(NO_VARIATION)
         nothing = np.zeros((0, 0))
@@ -194,7 +194,7 @@ def fit_tiling(
         )
         earlier = None if start is None else problem.standardise((start.shared, *start.local))
         estimate = estimate_tiled(
-            client, tiling, census.sizes, plan, estimation, earlier, part_of(report, 0.05, 1)
+            client, tiling, statistics.sizes, plan, estimation, earlier, part_of(report, 0.05, 1)
         )
 
     warn_of_shortfall(estimate, stacklevel=3)

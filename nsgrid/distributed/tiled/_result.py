@@ -34,7 +34,6 @@ class TiledFit:
         self._plan = plan
         self._estimate = estimate
         self._threads = threads
-        self._n_observed = problem.layout.n_observed
         self._without_pixels = Fit(problem, estimate)
 
     def __repr__(self) -> str:
@@ -73,6 +72,11 @@ class TiledFit:
     @property
     def bic(self) -> float:
         return self._without_pixels.bic
+
+    @property
+    def n_observed(self) -> int:
+        """The pixels that the fit used."""
+        return parts_of(self._without_pixels).problem.layout.n_observed
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal."""

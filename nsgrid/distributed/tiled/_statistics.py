@@ -20,7 +20,7 @@ _EXPLAINED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Count:
+class TileStatistics:
     """Of one tile."""
 
     #: For each label; None for one that lies wholly in gaps here.
@@ -30,7 +30,7 @@ class Count:
     suspicion: str
 
 
-def count_tile(name: str, tile: Tile) -> Count:
+def count_tile(name: str, tile: Tile) -> TileStatistics:
     observed, labels = tile.observed, np.zeros(tile.y.shape) if tile.labels is None else tile.labels
     whole = (labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))
     rule = "labels must be whole numbers from 0 up. Renumber them."
@@ -45,7 +45,7 @@ def count_tile(name: str, tile: Tile) -> Count:
     corner = f"{name}, in the tile from row {tile.window[0].start}, column {tile.window[1].start}"
     suspicion = " ".join(f"{corner}: {each}" for each in undeclared_nodata(tile.stored))
     lost = int(np.count_nonzero(~np.isnan(tile.y) & ~observed))
-    return Count(moments, tile.n_nonpositive, lost, suspicion)
+    return TileStatistics(moments, tile.n_nonpositive, lost, suspicion)
 
 
 def _check_few(n_labels: int) -> None:
@@ -56,10 +56,10 @@ def _check_few(n_labels: int) -> None:
         )
 
 
-class Census:
+class RasterStatistics:
     """`labels[k]` is the stored label of region k, and `sizes[tile, k]` its observed pixels."""
 
-    def __init__(self, counts: Iterable[Count]) -> None:
+    def __init__(self, counts: Iterable[TileStatistics]) -> None:
         counts = list(counts)
         self.labels = sorted({label for count in counts for label in count.moments})
         _check_few(len(self.labels))

@@ -91,7 +91,7 @@ def local_patterns(local: Any, layout: Layout) -> list[Kernel]:
     return [check_kernel(kernel, f"local[{k}]") for k, kernel in enumerate(local)]
 
 
-def pose(
+def build_problem(
     image: Array, covariates: dict[str, Array], mean: str, layout: Layout, pattern: Model
 ) -> Problem:
     check_has_kernel(pattern[0], layout.n_local > 0)
