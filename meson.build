@@ -1,5 +1,5 @@
 project(
-  'nsgrid', 'c', 'cython',
+  'nsgrid', 'c',
   meson_version: '>=1.2',
   default_options: ['c_std=c11', 'buildtype=release', 'b_ndebug=if-release'],
 )
@@ -40,9 +40,19 @@ kernels = static_library(
 # absolute include directory inside the checkout, where a virtual environment may well be.
 numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
 
+# Meson's own Cython rule runs the first `cython` on the PATH, which may belong to another
+# environment, where pyFFTW's declarations are missing.
+binding = custom_target(
+  'binding',
+  input: 'nsgrid/_native/_core.pyx',
+  output: '_core.c',
+  depfile: '_core.c.dep',
+  command: [py, '-m', 'cython', '--depfile', '--fast-fail', '@INPUT@', '-o', '@OUTPUT@'],
+)
+
 py.extension_module(
   '_core',
-  'nsgrid/_native/_core.pyx',
+  binding,
   include_directories: ['csrc', 'nsgrid/_native/include'],
   c_args: [
     '-isystem' + numpy_include.stdout().strip(),
