@@ -3,14 +3,18 @@
 import copy
 import os
 import pickle
+import re
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nsgrid
+from nsgrid._native import forks
 from nsgrid.datasets import make_scene
 from nsgrid.linalg import PRECONDITIONERS
 
@@ -123,6 +127,54 @@ print(any(statuses))
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_forked_in_the_middle_of_work_can_solve():
     assert run(SETUP, FORK) == "False\n"
+
+
+FORK_WHILE_THE_HOST_PLANS = """
+import os, signal, threading, time, warnings, pyfftw
+
+warnings.simplefilter("ignore", DeprecationWarning)
+line, started = pyfftw.empty_aligned(30030, complex), threading.Event()
+
+def plan():
+    started.set()
+    pyfftw.FFTW(line, line.copy(), flags=["FFTW_PATIENT"], planning_timelimit=0.5)
+
+work((5, 6))
+thread = threading.Thread(target=plan)
+thread.start()
+started.wait()
+time.sleep(0.1)
+if not (child := os.fork()):
+    signal.alarm(60)
+    work((33, 47))
+    os._exit(0)
+print(os.waitpid(child, 0)[1])
+thread.join()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_waits_for_a_plan_of_the_host():
+    assert run(SETUP, FORK_WHILE_THE_HOST_PLANS) == "0\n"
+
+
+def test_a_child_that_cannot_plan_says_so(monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(forks, "_lock_may_be_lost", True)
+    monkeypatch.setattr(forks, "_await_planner", released.wait)
+    monkeypatch.setattr(forks, "_PATIENCE_SECONDS", 0.01)
+    try:
+        with pytest.raises(RuntimeError, match="forkserver"):
+            nsgrid.Covariance((1, 7919), shared=nsgrid.QuasiMatern(1, 1000, 1, 0.1))
+    finally:
+        released.set()
+
+
+def test_no_cached_property_holds_a_lock_across_a_fork():
+    """That of `functools` does in Python 3.11."""
+    pattern = re.compile(r"functools(\.| import .*)cached_property")
+    sources = Path(nsgrid.__file__).parent.rglob("*.py")
+    assert [p.name for p in sources if pattern.search(p.read_text("utf-8"))] == ["cached.py"]
 
 
 PYFFTW = """

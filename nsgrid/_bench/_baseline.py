@@ -8,6 +8,7 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from nsgrid._data.geometry import Geometry, Pair
+from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array
 from nsgrid.datasets import Scene
 from nsgrid.kernels import QuasiMatern
@@ -58,7 +59,7 @@ class Baseline:
     def __matmul__(self, x: Array) -> Array:
         return self._apply(self._spectra[0], self._spectra[1:], x)
 
-    @functools.cached_property
+    @cached_property
     def g2(self) -> Callable[[Array], Array]:
         """Σₖ Wₖ Cₖ⁻¹ Wₖ, with Cₖ the circulant of region k's own process."""
         return functools.partial(self._apply, None, [1 / f for f in self._spectra[1:]])

@@ -6,6 +6,8 @@ import os
 import sys
 from typing import Any
 
+from nsgrid._native.forks import watch_forks
+
 _EXTENSION = f"{__name__}._core"
 
 if importlib.util.find_spec(_EXTENSION) is None:
@@ -35,3 +37,4 @@ class _Core:
 
 
 core = _Core()
+watch_forks()

@@ -1,8 +1,6 @@
 """Every FFTW plan, made by pyFFTW and run from C on the caller's own arrays."""
 
 import functools
-import os
-import threading
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,26 +9,13 @@ from numpy.typing import NDArray
 
 from nsgrid._data.geometry import two_steps
 from nsgrid._native import core
+from nsgrid._native.forks import check_planner, planning
 from nsgrid._util.checks import Array
 
 # Measured plans are a little faster, but differ from run to run and so change the last bits.
 _FLAGS = ("FFTW_ESTIMATE",)
+# Two lengths for each process of a model with 30 regions. Plans in use outlive the cache.
 _CACHED_LENGTHS = 64
-
-# A child that was forked while another thread planned would find pyFFTW's lock held for ever.
-_planning = threading.RLock()
-
-
-def _renew_lock() -> None:
-    global _planning
-    _planning = threading.RLock()
-
-
-os.register_at_fork(
-    before=lambda: _planning.acquire(),
-    after_in_parent=lambda: _planning.release(),
-    after_in_child=_renew_lock,
-)
 
 
 @dataclass
@@ -45,20 +30,21 @@ class Plans:
     def __del__(self) -> None:
         # Destroying a plan takes pyFFTW's lock too, on whichever thread lets go of it last.
         # When Python exits, it may have cleared this module first.
-        if _planning is not None:
-            with _planning:
+        if planning is not None:
+            with planning():
                 self.first.clear()
                 self.second.clear()
 
 
 def plans_for(torus: tuple[int, int]) -> tuple[Plans, Plans]:
-    with _planning:
+    with planning():
         return _plans(torus[0]), _plans(torus[1])
 
 
 # pyFFTW holds its own lock around the planner, and a plan is safe to run on several threads.
 @functools.lru_cache(maxsize=_CACHED_LENGTHS)
 def _plans(length: int) -> Plans:
+    check_planner()
     if steps := two_steps(length):
         return _in_two_steps(*steps)
     # FFTW vectorises along a line only if its length has enough factors of 2; else across lines.
@@ -89,7 +75,7 @@ def _both_ways(
 
 def _check_binary_layout() -> None:
     if pyfftw.__version__.startswith("0.15."):
-        plan = _plans(2).first[0]
+        plan = plans_for((2, 2))[0].first[0]
         expected = plan.input_array.ctypes.data, plan.output_array.ctypes.data
         if core.plan_addresses(plan) == expected:
             return

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from nsgrid._native import core
+from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._canvas import Canvas, Map, Pixels, block_sums
 from nsgrid.partition._texture import Texture
