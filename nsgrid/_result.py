@@ -19,7 +19,7 @@ from nsgrid._util.checks import Array, Labels, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale
 from nsgrid.kernels import Kernel
-from nsgrid.linalg import Covariance, System
+from nsgrid.linalg import Covariance, System, covariance_of
 from nsgrid.prediction import predict, simulate
 
 
@@ -71,7 +71,7 @@ class Fit:
     @cached_property
     def covariance(self) -> Covariance:
         """The fitted covariance of the pixels that the fit used."""
-        return Covariance._of(System(self._parts.problem.layout, self._parts.estimate.model))
+        return covariance_of(System(self._parts.problem.layout, self._parts.estimate.model))
 
     @property
     def residuals(self) -> Array:

@@ -157,3 +157,76 @@ def test_bad_arguments(options, error, message):
     K = Covariance((4, 5), shared=QuasiMatern(1, 2, 1))
     with pytest.raises(error, match=message):
         pcg(**{"K": K, "b": np.ones(20), **options})
+
+
+def own_preconditioners(K, exact):
+    diagonal, n = np.diag(exact), len(exact)
+    return {
+        "array": np.diag(1 / diagonal),
+        "list": np.diag(1 / diagonal).tolist(),
+        "sparse": scipy.sparse.csr_array(np.diag(1 / diagonal)),
+        "flat vectors only": scipy.sparse.linalg.LinearOperator((n, n), lambda r: r / diagonal),
+        "overwrites its input": scipy.sparse.linalg.LinearOperator(
+            (n, n), lambda r: np.divide(r, diagonal, out=r), dtype=float
+        ),
+        "sum": K.preconditioner() + 0.5 * K.preconditioner("g1"),
+    }
+
+
+@given(seeds)
+@settings(max_examples=12)
+def test_any_matrix_or_operator_preconditions(seed):
+    shape, options = random_model(seed, nugget=0.05)
+    K, exact = Covariance(shape, **options), dense.covariance(shape, **options)
+    b = np.random.default_rng(seed).standard_normal((len(exact), 1 + seed % 6))
+    for M in own_preconditioners(K, exact).values():
+        x = K.solve(b, preconditioner=M, rtol=1e-8)
+        assert np.linalg.norm(b - exact @ x) <= 1.01e-8 * np.linalg.norm(b)
+    assert pcg(K, b, preconditioner=np.linalg.inv(exact)).iterations == 1
+
+
+@pytest.mark.parametrize("name", ["vecchia", "g3"])
+def test_a_preconditioner_as_an_operator_equals_its_name(scene, name):
+    K, b = scene.covariance(), scene.y[scene.observed]
+    assert np.array_equal(
+        K.solve(b, preconditioner=K.preconditioner(name)), K.solve(b, preconditioner=name)
+    )
+
+
+def test_a_bad_preconditioner_is_reported():
+    K, b = Covariance((2, 3), shared=QuasiMatern(1, 2, 1, 0.1)), np.arange(6)
+
+    def interrupt(r):
+        raise KeyboardInterrupt
+
+    def operator(function):
+        return scipy.sparse.linalg.LinearOperator((6, 6), function, dtype=float)
+
+    for M, error, message in [
+        (np.eye(5), ValueError, r"must be \(6, 6\)"),
+        (np.ones(6), ValueError, r"must be \(6, 6\)"),
+        (np.sqrt, TypeError, "Wrap a function"),
+        (1j * np.eye(6), ValueError, "must be real"),
+        (operator(lambda r: r * np.nan), ValueError, "must be finite"),
+        (-np.eye(6), ConvergenceError, "preconditioner of your own"),
+        (operator(interrupt), KeyboardInterrupt, None),
+    ]:
+        with pytest.raises(error, match=message):
+            K.solve(b, preconditioner=M)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("batch", [(1,), (3,), (0,), (2, 3)])
+def test_batches_match_dense(gaps, batch):
+    observed = np.arange(30).reshape(5, 6) != (3 if gaps else -1)
+    K = Covariance((5, 6), shared=QuasiMatern(1, 2, 1, 0.1), observed=observed)
+    n, rng = K.shape[0], np.random.default_rng(0)
+    # Older versions of SciPy refuse batches before they reach the methods that subclasses supply.
+    prefix = "" if np.lib.NumpyVersion(scipy.__version__) >= "1.18.0" else "_"
+    for A in (K, K.preconditioner(), K.preconditioner("g1")):
+        exact = A @ np.eye(n)
+        x = rng.normal(size=(*batch, n)) * (1 + 2j)
+        np.testing.assert_allclose(getattr(A, prefix + "matvec")(x), x @ exact, atol=1e-10)
+        for columns in (0, 1, 2, n):
+            X = rng.normal(size=(*batch, n, columns))
+            np.testing.assert_allclose(getattr(A, prefix + "matmat")(X), exact @ X, atol=1e-10)

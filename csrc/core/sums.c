@@ -1,7 +1,10 @@
 #include "core/sums.h"
 
+/* The tasks cannot depend on the thread count, so there are enough for a large machine ... */
 #define MOST_TASKS 256
+/* ... unless their partial sums would take more than 16 MiB. */
 #define MOST_PARTIALS ((size_t)1 << 21)
+/* Rows are multiplied in pieces of 8 KiB, which stay in cache for all their pairs. */
 #define CHUNK 1024
 
 void nsg_add_partials(const double *partial, size_t n_tasks, size_t width, double *out)

@@ -8,9 +8,11 @@
 #include <stdbool.h>
 #include <time.h>
 
+/* Ctrl-C feels immediate, and the caller seldom has to take Python's lock. */
 #define POLL_SECONDS 0.1
 /* The stages of a product follow each other within microseconds, so workers spin before sleep. */
 #define SPIN_SECONDS 1e-4
+/* Tasks keep tens of KiB on the stack, and some systems' default leaves little more. */
 #define STACK_BYTES ((size_t)1 << 21)
 
 static struct {

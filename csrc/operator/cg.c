@@ -6,9 +6,13 @@
 #include "core/sums.h"
 
 /* Systems advance NSG_LANES at a time, which the Vecchia factor serves in one pass. */
+
+/* Cells to a task. It is fixed, so that sums have the same order at any thread count. */
 #define CHUNK 4096
 /* A restart must cut the true residual by this factor, or rounding has the last word. */
 #define LEAST_PROGRESS 0.5
+/* Below the precision of doubles: a recurrence that gets here is checked, whatever the tolerance. */
+#define LEAST_RESIDUAL 1e-17
 
 typedef struct {
     nsg_system *system;
@@ -39,6 +43,7 @@ typedef struct {
     size_t count;
 } group;
 
+/* Nine spare cache lines keep the vectors of a grid of 2^k cells out of one cache set. */
 static size_t vector_size(size_t n) { return nsg_padded(n) + 72; }
 
 size_t nsg_cg_scratch(const nsg_solver *solver, size_t n_systems, size_t threads)
@@ -143,6 +148,9 @@ static nsg_status precondition(group *g, state **states, size_t count)
         NSG_TRY(nsg_vecchia_apply(g->context, g->solver->vecchia, count, in, out, g->scratch));
     else if (g->solver->circulant)
         NSG_TRY(nsg_product_apply(g->context, g->solver->circulant, count, in, out, g->scratch));
+    else if (g->solver->custom)
+        for (size_t k = 0; k < count; k++)
+            NSG_TRY(g->solver->custom(g->solver->custom_arg, in[k], out[k]));
     else
         return sweep(g, COPY, states, count);
     return sweep(g, ENERGY, states, count);
@@ -175,7 +183,7 @@ static nsg_status confirm(group *g, state **active)
     size_t count = 0;
     for (size_t k = 0; k < g->count; k++) {
         const nsg_system *system = active[k]->system;
-        if (!(sqrt(active[k]->sum / active[k]->scale) > fmax(system->tolerance, 1e-17)) ||
+        if (!(sqrt(active[k]->sum / active[k]->scale) > fmax(system->tolerance, LEAST_RESIDUAL)) ||
             system->iterations == g->solver->max_iterations || system->outcome == NSG_INDEFINITE)
             due[count++] = active[k];
     }

@@ -1,4 +1,6 @@
-/* Preconditioned conjugate gradients on whole grids that are zero in the gaps. */
+/* Preconditioned conjugate gradients on whole grids that are zero in the gaps.
+ *
+ * Hestenes and Stiefel (1952), J. Res. Natl. Bur. Stand. 49, 409-436. */
 #ifndef NSG_CG_H
 #define NSG_CG_H
 
@@ -15,7 +17,10 @@ typedef enum {
 typedef struct {
     const nsg_product *covariance;
     const nsg_vecchia *vecchia;   /* the preconditioner M, ... */
-    const nsg_product *circulant; /* ... or this, or neither */
+    const nsg_product *circulant; /* ... or this, ... */
+    /* ... or this, which sets out = Mx on the calling thread; or none of them. */
+    nsg_status (*custom)(void *arg, const double *x, double *out);
+    void *custom_arg;
     size_t max_iterations;
     /* Stop on the true |b - Kx| / |b|, or with `in_energy` on the recurrence's sqrt(r'Mr / b'Mb),
      * which is close to the relative error in the norm that a likelihood sees. */

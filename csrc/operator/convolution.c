@@ -1,3 +1,33 @@
+/* The product W C W x by circulant embedding: the box that holds the mask W is laid on a torus of
+ * m1 by m2 cells, where the stationary covariance C is diagonal in the Fourier basis. See Chan and
+ * Ng (1996), SIAM Review 38, 427-482. The padded torus is never stored. There are three stages:
+ *
+ *     x, the grid                  half                          out, the grid
+ *   +-------------+         m2 / 2 + 1 frequencies             +-------------+
+ *   |   +-----+   |   1.      +---+-+--------+        3.       |   +-----+   |
+ *   |   | box |   | ------->  |   | |        | rows ------->   |   | box |   |
+ *   |   +-----+   |           +---+-+--------+                 |   +-----+   |
+ *   +-------------+                | ^                         +-------------+
+ *                               2. v |
+ *                       lines <--> waves, times the spectrum
+ *
+ *   1. rows_forward masks the box's rows, pads them to m2 and transforms them into `half`.
+ *   2. columns_multiply pads each column of `half` to m1, transforms it, multiplies it by the
+ *      spectrum, transforms it back, and stores the box's rows where they were.
+ *   3. rows_backward transforms the rows back, and writes the box's columns through the mask.
+ *
+ * nsg_convolve_folded has a `half` for each region, and its stage 2 is columns_fold. nsg_bilinear
+ * has one for each of its two inputs, and ends with columns_contract, which sums their products
+ * with each spectrum (Parseval's identity).
+ *
+ * The scratch memory holds one `half` for each input, then BUFFERS buffers for each worker:
+ *
+ *   | half 1 | half 2 | ... | worker 0: lines, waves 1, ..., waves 4 | worker 1: ... |
+ *
+ * A buffer holds two complex lines, which are four real rows or two columns: `lines` in space and
+ * `waves` in frequency. The plan decides how the two lie, and `step` says which way it is:
+ *
+ *   step 1:  a0 a1 a2 ... b0 b1 b2 ...          step 2:  a0 b0 a1 b1 a2 b2 ... */
 #include "operator/convolution.h"
 
 #include <string.h>
@@ -7,6 +37,7 @@
 /* Transformed rows are stored as [block of rows][frequency][row in block], so that the row stages
  * stream through memory and the column stage moves whole cache lines. */
 #define BLOCK 8
+/* Enough to outweigh the handing out of a task. It is even, since columns go in pairs. */
 #define COLUMNS_PER_TASK 16
 /* Up to this many doubles, the transformed rows stay in cache without prefetching. */
 #define CACHED ((size_t)1 << 15)
@@ -38,6 +69,7 @@ static size_t half_size(const nsg_convolution *c) { return 2 * n_blocks(c) * blo
 /* Each of a worker's buffers holds the two lines of one transform. */
 #define BUFFERS (1 + NSG_MOST_FOLDED)
 
+/* The 72 spare doubles are nine cache lines, an odd count for the same reason. */
 static size_t buffer_size(const nsg_convolution *c)
 {
     return nsg_padded(4 * nsg_max(c->m1, c->m2)) + 72;

@@ -8,6 +8,7 @@
 #define M NSG_TILE_NEIGHBOURS
 #define POINTS (M + NSG_TILE_PIXELS)
 #define VECTORS (NSG_TILE_PIXELS / NSG_LANES)
+/* Tiles to a task: enough to outweigh its handing out, and few enough to share evenly. */
 #define TILES_PER_TASK 16
 
 typedef struct {

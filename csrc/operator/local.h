@@ -5,6 +5,8 @@
 
 #include "core/threads.h"
 
+/* A factor costs the cube of the neighbours, and 16 targets share that cost. The 72 neighbours are
+ * enough for a ring two pixels wide around a tile, which takes 48, and some beyond. */
 #define NSG_TILE_SIDE 4
 #define NSG_TILE_PIXELS (NSG_TILE_SIDE * NSG_TILE_SIDE)
 #define NSG_TILE_NEIGHBOURS 72

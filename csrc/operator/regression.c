@@ -7,6 +7,7 @@
 #include "core/sums.h"
 
 #define ENTRIES NSG_PACKED(NSG_POINTS)
+/* Stencils to a task: enough to outweigh its handing out, and few enough to share evenly. */
 #define STENCILS_PER_TASK 64
 
 /* NSG_LANES stencils, factorised together. */

@@ -1,5 +1,7 @@
 /* Each stencil's regression on its neighbours under the model: the coefficients of the Vecchia
- * factor, and the score and information of the likelihood that the factor defines. */
+ * factor, and the score and information of the likelihood that the factor defines.
+ *
+ * Both come from one pass over the stencils, as in Guinness (2021), Stat. Comput. 31, 25. */
 #ifndef NSG_REGRESSION_H
 #define NSG_REGRESSION_H
 

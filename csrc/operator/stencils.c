@@ -3,9 +3,11 @@
 #include <stdatomic.h>
 #include <string.h>
 
+/* Pixels to a task: enough to outweigh its handing out, and few enough to share evenly. */
 #define CHUNK 1024
 /* A stencil with more pixels than this is split, so that work by stencil divides evenly. */
 #define MOST_MEMBERS 1024
+/* The lattice of step 2^30 holds only the origin of any grid that 32 bits can index. */
 #define COARSEST 30
 /* How much further than the nearest pixels of any kind to look for those of the same kind. */
 #define WIDER_SEARCH 8
@@ -68,6 +70,7 @@ NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *d
     return found;
 }
 
+/* Two independent multiplicative hashes. At 128 bits, unlike stencils never meet in practice. */
 NSG_INLINE void absorb(fingerprint *print, uint64_t value)
 {
     print->a = (print->a ^ value) * 0x9e3779b97f4a7c15u;

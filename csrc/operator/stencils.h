@@ -1,12 +1,16 @@
 /* The geometry of the Vecchia factor: which earlier pixels each pixel is regressed on.
  *
  * Pixels are ordered coarse to fine, and by rows within a level. Those whose neighbours lie at the
- * same offsets, in the same regions, share one stencil, and so one set of coefficients. */
+ * same offsets, in the same regions, share one stencil, and so one set of coefficients.
+ *
+ * The order is a lattice's form of the maximin order, which Guinness (2018), Technometrics 60,
+ * 415-429, found far more accurate than an order by rows. */
 #ifndef NSG_STENCILS_H
 #define NSG_STENCILS_H
 
 #include "core/threads.h"
 
+/* The usual number in that paper. With the pixel itself, they fit a stride of whole vectors. */
 #define NSG_NEIGHBOURS 30
 #define NSG_SELF NSG_NEIGHBOURS         /* a stencil lists its neighbours, nearest first, then itself */
 #define NSG_POINTS (NSG_NEIGHBOURS + 1) /* a missing neighbour has offset 0 and coefficient 0 */

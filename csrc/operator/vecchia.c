@@ -2,7 +2,9 @@
 
 #include <string.h>
 
+/* Cells to a task: enough to outweigh its handing out, and few enough to share evenly. */
 #define CHUNK 4096
+/* A triangular solve is serial, so it pauses after this many pixels to notice an interrupt. */
 #define COLOUR_CHUNK ((size_t)1 << 20)
 
 typedef struct {
@@ -18,7 +20,8 @@ typedef struct {
 size_t nsg_vecchia_scratch(const nsg_vecchia *factor, size_t count)
 {
     const size_t rows = factor->stencils.n_cells / factor->stencils.columns;
-    /* The gap between the two copies keeps loads from one off the stores to the other. */
+    /* The gap between the two copies keeps loads from one off the stores to the other: it is
+     * about half of a page of 512 doubles, whose addresses the processor confuses. */
     return 2 * ((count > 1 ? NSG_LANES : 1) * nsg_ceil_div(rows * factor->pitch, 512) * 512 + 264);
 }
 

@@ -1,4 +1,7 @@
-/* Products and solves with the Vecchia factor U, where U U' approximates the inverse covariance. */
+/* Products and solves with the Vecchia factor U, where U U' approximates the inverse covariance.
+ *
+ * Vecchia (1988), J. R. Stat. Soc. B 50, 297-312. For its form as a sparse factor, see Katzfuss and
+ * Guinness (2021), Stat. Sci. 36, 124-141. */
 #ifndef NSG_VECCHIA_H
 #define NSG_VECCHIA_H
 

@@ -5,6 +5,8 @@ cdef extern from "operator/cg.h" nogil:
         const nsg_product *covariance
         const nsg_vecchia *vecchia
         const nsg_product *circulant
+        nsg_status (*custom)(void *, const double *, double *) noexcept nogil
+        void *custom_arg
         size_t max_iterations
         bint in_energy, warm
 
@@ -21,16 +23,56 @@ cdef extern from "operator/cg.h" nogil:
     nsg_status nsg_cg(nsg_context *, const nsg_solver *, nsg_system *, size_t, double *)
 
 
-def conjugate_gradients(Product covariance, preconditioner, const double[:, ::1] b,
+cdef class Callback:
+    """A preconditioner in Python. What it raises is kept until C has returned."""
+
+    cdef object function, error
+    cdef size_t n_cells
+
+    cdef int apply(self, const double *x, double *out) except -1:
+        cdef double[::1] field = np.empty(self.n_cells)
+        memcpy(&field[0], x, self.n_cells * sizeof(double))
+        cdef const double[::1] result = self.function(field.base)
+        check_size("a preconditioned field", result.shape[0], self.n_cells)
+        memcpy(out, &result[0], self.n_cells * sizeof(double))
+        return 0
+
+
+cdef nsg_status call_back(void *callback, const double *x, double *out) noexcept nogil:
+    with gil:
+        try:
+            (<Callback>callback).apply(x, out)
+        except BaseException as error:
+            (<Callback>callback).error = error
+            return NSG_INTERRUPTED
+    return NSG_OK
+
+
+def conjugate_gradients(Product covariance not None, preconditioner, const double[:, ::1] b,
                         double[:, ::1] x, double tolerance, size_t max_iterations, bint in_energy,
-                        bint warm, double[:, :, ::1] steps, Scratch scratch, size_t threads):
-    """Solve for each row of b, into x. Returns (iterations, residuals, outcomes); see csrc/operator/cg.h."""
-    cdef size_t count = b.shape[0], j
-    cdef nsg_solver solver = nsg_solver(&covariance.c, NULL, NULL, max_iterations, in_energy, warm)
+                        bint warm, double[:, :, ::1] steps, Scratch scratch not None,
+                        size_t threads):
+    """Solve for each row of b, into x. Returns (iterations, residuals, outcomes); see csrc/operator/cg.h.
+
+    `preconditioner` is a `Factor`, a `Product`, a function of one field, or None.
+    """
+    cdef size_t count = b.shape[0], n_cells = covariance.c.n_cells, j
+    check_size("fields", b.shape[1], n_cells)
+    check_shape("x", x.shape, (count, n_cells))
+    if steps is not None:
+        check_shape("steps", steps.shape, (count, max_iterations, 2))
+    cdef Callback callback = Callback()
+    cdef nsg_solver solver = nsg_solver(&covariance.c, NULL, NULL, NULL, NULL, max_iterations,
+                                        in_energy, warm)
     if isinstance(preconditioner, Factor):
         solver.vecchia = &(<Factor>preconditioner).c
+        check_size("a preconditioner", solver.vecchia.stencils.n_cells, n_cells)
+    elif isinstance(preconditioner, Product):
+        solver.circulant = &(<Product>preconditioner).c
+        check_size("a preconditioner", solver.circulant.n_cells, n_cells)
     elif preconditioner is not None:
-        solver.circulant = &(<Product?>preconditioner).c
+        callback.function, callback.n_cells = preconditioner, n_cells
+        solver.custom, solver.custom_arg = call_back, <void *>callback
     cdef nsg_context context = make_context(threads, min(count, <size_t>NSG_LANES) * b.shape[1])
     cdef double[::1] work = scratch.borrow(nsg_cg_scratch(&solver, count, context.threads))
     cdef nsg_system *systems = <nsg_system *>calloc(count + 1, sizeof(nsg_system))
@@ -45,10 +87,13 @@ def conjugate_gradients(Product covariance, preconditioner, const double[:, ::1]
             systems[j].steps = NULL if steps is None else &steps[j, 0, 0]
         with nogil:
             status = nsg_cg(&context, &solver, systems, count, &work[0])
+        if callback.error is not None:
+            raise callback.error
         raise_for_status(status)
         scratch.give_back(work)
         return (np.array([systems[j].iterations for j in range(count)], int),
                 np.array([systems[j].residual for j in range(count)], float),
                 np.array([systems[j].outcome for j in range(count)], int))
     finally:
+        callback.error = None
         free(systems)

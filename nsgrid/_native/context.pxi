@@ -61,6 +61,7 @@ cdef class Scratch:
         array = self.spare.pop() if self.spare else None
         if array is None or <size_t>len(array) < size + 1:
             array = None  # Free the small one first.
+            # Room to start on a 64-byte boundary, as FFTW's plans need.
             array = np.empty(size + 9)
             array = array[-array.ctypes.data % 64 // 8:]
         return array
@@ -74,6 +75,7 @@ cdef class Scratch:
 
 def gram(const double[:, ::1] a, const double[:, ::1] b, size_t threads):
     """a @ b.T, with the same bits at any thread count."""
+    check_size("rows of b", b.shape[1], a.shape[1])
     out = np.zeros((a.shape[0], b.shape[0]))
     if out.size == 0 or a.shape[1] == 0:
         return out

@@ -35,9 +35,14 @@ cdef class Tiles:
     cdef object owned
     cdef readonly object reach
 
-    def __init__(self, const int32_t[::1] corners, const int32_t[:, ::1] nearest,
-                 const int32_t[:, ::1] pattern, size_t threads):
-        cdef size_t count = corners.shape[0]
+    def __cinit__(self, const int32_t[::1] corners, const int32_t[:, ::1] nearest,
+                  const int32_t[:, ::1] pattern, size_t threads):
+        cdef size_t count = corners.shape[0], n_cells = nearest.shape[0] * nearest.shape[1]
+        check_grid(nearest.shape[0], nearest.shape[1])
+        require(count > 0, "at least one tile")
+        check_size("offsets", pattern.shape[1], 2)
+        check_range("corners", &corners[0], count, 0, n_cells)
+        check_range("nearest cells", &nearest[0, 0], n_cells, 0, n_cells)
         cdef int32_t[:, ::1] neighbours = np.empty((count, NSG_TILE_NEIGHBOURS), np.int32)
         cdef int32_t[:, ::1] spans = np.empty((count, 2), np.int32)
         self.owned = corners, neighbours
@@ -55,12 +60,22 @@ cdef class Tiles:
               const int32_t[::1] targets, size_t n_targets, const double[:, ::1] fields,
               size_t threads):
         """(variances, predictions), as csrc/operator/local.h describes them."""
+        cdef size_t n_cells = self.c.rows * self.c.columns
+        ry, rx = self.reach
+        require(values.shape[0] > 0 and values.shape[1] > ry * (2 * rx + 1) + rx,
+                "a value for every lag within the tiles' reach")
+        check_size("nuggets", nuggets.shape[0], n_cells)
+        check_shape("labels", labels.shape, (self.c.rows, self.c.columns))
+        check_size("targets", targets.shape[0], n_cells)
+        check_range("targets", &targets[0], n_cells, -1, n_targets)
+        check_size("fields", fields.shape[1], n_cells)
         cdef double[::1] variances = np.empty(n_targets)
         cdef double[:, ::1] out = np.empty((fields.shape[0], n_targets))
         cdef nsg_local_model model = nsg_local_model(
             values.shape[0] - 1, 2 * self.reach[1] + 1, values.shape[1], &values[0, 0], &nuggets[0],
             &labels[0, 0], NULL)
         if weights is not None:
+            check_shape("weights", weights.shape, (model.n_local, self.c.rows, self.c.columns))
             model.weights = &weights[0, 0, 0]
         cdef nsg_context context = make_context(threads, PIXELS_PER_TILE * self.c.n_tiles)
         cdef nsg_status status

@@ -1,6 +1,6 @@
 """The covariance operator, its preconditioners, solves, samples and log-determinant."""
 
-from nsgrid.linalg._covariance import Covariance
+from nsgrid.linalg._covariance import Covariance, covariance_of
 from nsgrid.linalg._layout import Box, Layout, as_observed, as_regions, as_weights
 from nsgrid.linalg._logdet import (
     MOST_ITERATIONS,
@@ -34,6 +34,7 @@ __all__ = [
     "as_regions",
     "as_weights",
     "colour",
+    "covariance_of",
     "draw_signs",
     "likelihood_tolerance",
     "log_determinant",

@@ -1,4 +1,7 @@
-"""The paper's preconditioners g1 to g4: sums of masked inverse circulants."""
+"""The paper's preconditioners g1 to g4: sums of masked inverse circulants.
+
+Muyskens, Guinness and Fuentes (2018), arXiv:1809.06904.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,7 @@
-"""A process's masked convolution, on the smallest torus that gives the exact product."""
+"""A process's masked convolution, on the smallest torus that gives the exact product.
+
+This is circulant embedding: Chan and Ng (1996), SIAM Review 38, 427–482.
+"""
 
 from typing import Any
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
 from nsgrid.linalg._logdet import log_determinant
 from nsgrid.linalg._sampling import Sampler
 from nsgrid.linalg._system import PRECONDITIONERS, System
-from nsgrid.linalg._vectors import SymmetricOperator, solve_vectors
+from nsgrid.linalg._vectors import Preconditioner, SymmetricOperator, solve_vectors
 
 # For the operator, its preconditioner and one solve, per pixel of the grid and of the embedding.
 _BYTES_PER_PIXEL = 120
@@ -104,12 +104,6 @@ class Covariance(SymmetricOperator):
         self._adopt(System(layout, (shared, *local)))
         self._system.product  # noqa: B018 (a bad covariance function should fail here, not later)
 
-    @classmethod
-    def _of(cls, system: System) -> Self:
-        covariance = cls.__new__(cls)
-        covariance._adopt(system)
-        return covariance
-
     def _adopt(self, system: System) -> None:
         super().__init__(system.layout, system.multiply)
         self._system = system
@@ -120,9 +114,11 @@ class Covariance(SymmetricOperator):
         return embedding_of(self._system.model, self._layout.grid)
 
     def solve(
-        self, b: ArrayLike, *, rtol: float = 1e-6, preconditioner: str | None = "vecchia"
+        self, b: ArrayLike, *, rtol: float = 1e-6, preconditioner: Preconditioner = "vecchia"
     ) -> Array:
         """x with ‖b − Kx‖ ≤ rtol·‖b‖, for a vector b or for each column of a matrix.
+
+        `preconditioner` is a name, a matrix, a `LinearOperator` or None, as in `pcg`.
 
         Raises
         ------
@@ -155,7 +151,8 @@ class Covariance(SymmetricOperator):
         """An unbiased estimate of log det K; with `return_error`, also its standard error.
 
         Probes are added until the standard error is 0.3, or until there are at least 8 and they
-        have cost a second or two.
+        have cost a second or two. The method is the stochastic Lanczos quadrature of Ubaru, Chen
+        and Saad (2017).
         """
         result = log_determinant(self._system, as_generator(rng))
         return (result.value, result.error) if return_error else result.value
@@ -176,6 +173,17 @@ class Covariance(SymmetricOperator):
             for i in np.flatnonzero(weight):
                 out[i] += weight[i] * weight * half[np.abs(places - places[i])]
         return out
+
+
+def covariance_of(system: System) -> Covariance:
+    """The public operator around a system whose arguments are already checked."""
+    covariance = Covariance.__new__(Covariance)
+    covariance._adopt(system)
+    return covariance
+
+
+def system_of(covariance: Covariance) -> System:
+    return covariance._system
 
 
 def _check_numbers(kernel: Any, name: str) -> Kernel:

@@ -1,4 +1,10 @@
-"""log det K = log det (U U')⁻¹ + tr log(U'KU), the trace by stochastic Lanczos quadrature."""
+"""log det K = log det (U U')⁻¹ + tr log(U'KU), the trace by stochastic Lanczos quadrature.
+
+The quadrature is that of Ubaru, Chen and Saad (2017), SIAM J. Matrix Anal. Appl. 38, 1075–1099, on
+the random signs of Hutchinson (1989), Commun. Stat. Simul. Comput. 18, 1059–1076. Its tridiagonal
+matrices come from the steps of conjugate gradients: Saad (2003), Iterative Methods for Sparse
+Linear Systems, section 6.7.3.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,13 +21,17 @@ from nsgrid.linalg._system import Solved, System, to_panels
 
 Signs = NDArray[np.int8]
 
+# With the Vecchia factor a solve takes tens of iterations, so one that needs more is failing.
 MOST_ITERATIONS = 1000
 # Probes are added until the log-determinant has this standard error, or they hold this many pixels,
-# or they have taken this many pixel-iterations.
+# or they have taken this many pixel-iterations. The error is small beside the difference of 2
+# that one parameter makes to AIC, and the two limits keep the cost to a second or two.
 _WANTED_ERROR = 0.3
 _MOST_PROBED_PIXELS = 2_000_000
 _MOST_WORK = 4e7
+# The spread of fewer probes is too uncertain to stop on.
 _LEAST_PROBES = 16
+# On a tiny grid, the cost of each call would outweigh the pixels' own.
 _MOST_PROBES = 1024
 
 

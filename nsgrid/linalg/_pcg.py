@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from nsgrid._util.checks import (
-    Array,
-)
-from nsgrid.linalg._covariance import Covariance
-from nsgrid.linalg._vectors import solve_vectors
+from nsgrid._util.checks import Array
+from nsgrid.linalg._covariance import Covariance, system_of
+from nsgrid.linalg._vectors import Preconditioner, solve_vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +25,7 @@ def pcg(
     K: Covariance,
     b: ArrayLike,
     *,
-    preconditioner: str | None = "vecchia",
+    preconditioner: Preconditioner = "vecchia",
     rtol: float = 1e-6,
     maxiter: int | None = None,
     x0: ArrayLike | None = None,
@@ -39,7 +37,9 @@ def pcg(
     K : Covariance
     b : (n,) or (n, columns) array
         The observed pixels, in C order.
-    preconditioner : "vecchia", "g1" to "g4", or None for plain conjugate gradients
+    preconditioner : "vecchia", "g1" to "g4", (n, n) matrix, LinearOperator, or None
+        A matrix, dense or sparse, or an operator approximates K⁻¹, like SciPy's `M`. It must be
+        symmetric and positive definite. None gives plain conjugate gradients.
     rtol : float
     maxiter : int or None
         By default 10,000.
@@ -50,12 +50,17 @@ def pcg(
     -------
     Solution
         With `x`, `iterations`, `residual` and `converged`. A miss raises nothing: read `converged`.
+
+    References
+    ----------
+    Hestenes and Stiefel (1952), Methods of conjugate gradients for solving linear systems,
+    J. Res. Natl. Bur. Stand. 49, 409–436.
     """
     if not isinstance(K, Covariance):
         raise TypeError(
             f"K is a {type(K).__name__}, but must be an nsgrid.Covariance. "
             "For other operators, use scipy.sparse.linalg.cg."
         )
-    x, solved = solve_vectors(K._system, b, preconditioner, rtol, maxiter, x0)
+    x, solved = solve_vectors(system_of(K), b, preconditioner, rtol, maxiter, x0)
     worst = int(solved.iterations.max(initial=0)), float(solved.residuals.max(initial=0))
     return Solution(x, *worst, solved.converged)

@@ -1,7 +1,8 @@
 """Samples by a square root of the covariance, for kernels that no small torus embeds.
 
 With U the Vecchia factor, z = U⁻ᵀ (U'KU)^½ e has covariance K. U'KU is close to the identity, so
-a few Lanczos steps give its root, however long the kernel's range is.
+a few Lanczos steps give its root, however long the kernel's range is. See Chow and Saad (2014),
+SIAM J. Sci. Comput. 36, A588–A608.
 """
 
 import numpy as np
@@ -15,7 +16,11 @@ from nsgrid.kernels import Kernel, add_terms
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._system import System, to_panels
 
+# Each step keeps a grid. Beyond the first number a large torus is tried instead, and beyond the
+# second the kernel is refused.
 _FEW_STEPS, _MOST_STEPS = 80, 500
+# Memory is checked for this many steps ahead. Most roots need no more, so until then convergence is
+# tested at every step.
 _STEPS_AT_ONCE = 16
 # A product's rounding error, as a share of the variance, for each pixel of the grid.
 _ROUNDING = 2e-15

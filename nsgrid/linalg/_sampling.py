@@ -1,4 +1,8 @@
-"""Exact samples by circulant embedding, one process at a time."""
+"""Exact samples by circulant embedding, one process at a time.
+
+Wood and Chan (1994), J. Comput. Graph. Stat. 3, 409–432; Dietrich and Newsam (1997), SIAM J. Sci.
+Comput. 18, 1088–1107.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +24,9 @@ from nsgrid.linalg._system import Model
 _ROUNDING = 1e-11
 # A torus with more cells than both this and this many boxes is slower than a `Root`.
 _SMALL_TORUS, _MOST_BOXES = 2**14, 6
+# One complex grid of this many cells takes 1 GiB.
 _LARGEST_TORUS = 2**26
+# Far below what any feasible number of draws could detect, and well above rounding.
 _ROOT_TOLERANCE = 1e-7
 
 
@@ -97,7 +103,8 @@ def _embed(
     """A torus on which a kernel that is not periodic has no negative eigenvalue, and those.
 
     The lags that the box does not hold are free. They are tried as zeros, then as the kernel's own
-    values under ever wider smooth tapers.
+    values under ever wider smooth tapers, after Helgason, Pipiras and Abry (2014), J. Comput.
+    Graph. Stat. 23, 616–635.
     """
     margin = 0
     while margin < most_cells:

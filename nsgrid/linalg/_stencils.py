@@ -13,11 +13,13 @@ from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
 
 # The search for a pixel's neighbours covers the area that holds this many observed pixels on
-# average, and never less than `_LEAST_CANDIDATES`.
+# average, and never less than `_LEAST_CANDIDATES`. Only some of them come earlier in the order, and
+# at a corner three quarters are off the grid, so 30 neighbours take about eight times as many.
 _SEARCHED_PIXELS = 256
 _LEAST_CANDIDATES = 4096
 # Neighbours are nearest on the ground, but not if that puts them all in one row or column.
 _MOST_ASPECT = 4.0
+# Cells added to each row whose length is near a multiple of 64, to move it well away from one.
 _EXTRA_PITCH = 20
 # A neighbour in another region tells of the shared process alone, so a few of those are enough.
 _MOST_FOREIGN = 8
@@ -60,6 +62,7 @@ class Stencils:
         lag_numbers[places] = np.arange(len(places))
         dy = (places + columns - 1) // (2 * columns - 1)
 
+        # About eight bands or more for the threads, each tall enough to hold most stencils.
         half_band = int(np.clip(rows // 16, 8, 32))
         far = (reach > half_band)[stencil_of]
         near = pixels[~far]
@@ -87,6 +90,7 @@ class Stencils:
     def pitched(self) -> tuple[int, Labels, Labels]:
         """(pitch, pixels, offsets), as csrc/operator/vecchia.h describes them."""
         columns = self.shape[1]
+        # Short rows fit in the cache wherever they fall.
         if columns < 200 or (columns + 4) % 64 > 8 or len(self.band_starts) == 1:
             return columns, self.pixels, self.offsets
         pixels = self.pixels + self.pixels // columns * _EXTRA_PITCH

@@ -1,9 +1,10 @@
 """A covariance on a layout, as the compiled objects that multiply and solve with it.
 
-Everything here takes and gives fields (see `Layout`), one to a row, and checks nothing.
+Everything here takes and gives fields (see `Layout`), one to a row, and leaves the checks
+of users' input to its callers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -20,6 +21,8 @@ from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._stencils import Stencils
 
 PRECONDITIONERS = ("vecchia", "g1", "g2", "g3", "g4")
+# The default limit. It is generous, so that plain conjugate gradients can finish too.
+MOST_SOLVE_ITERATIONS = 10_000
 
 #: A kernel for each process: the shared one, which may be None, then the local ones.
 Model: TypeAlias = tuple[Kernel | None, ...]
@@ -31,7 +34,8 @@ _FAILURES = {
     1: "it ran out of iterations. Allow more, use the preconditioner 'vecchia', or add a nugget",
     2: "rounding errors limit it. Loosen rtol, or add a nugget to a nearly singular covariance",
     3: "the covariance is not positive definite to working precision. Add a nugget, and check "
-    "that any covariance function of your own is valid",
+    "that any covariance function of your own is valid, and any preconditioner of your own "
+    "symmetric and positive definite",
 }
 
 
@@ -130,7 +134,11 @@ class System:
 
     @cached_property
     def factor(self) -> Any:
-        """The Vecchia factor U."""
+        """The sparse factor U, with U U' close to K⁻¹.
+
+        Each column regresses a pixel on its nearest earlier ones: Vecchia (1988),
+        J. R. Stat. Soc. B 50, 297–312.
+        """
         layout = self.layout
         values = np.array([self._stencil_values(p)[0] for p in range(len(self.model))])
         return core.Factor(
@@ -161,18 +169,20 @@ class System:
         fields: Array,
         tolerance: float,
         *,
-        preconditioner: str | None = "vecchia",
-        max_iterations: int = 10_000,
+        preconditioner: str | Callable[[Array], Array] | None = "vecchia",
+        max_iterations: int = MOST_SOLVE_ITERATIONS,
         start: Array | None = None,
         in_energy: bool = False,
         keep_steps: bool = False,
     ) -> Solved:
-        """See csrc/operator/cg.h. A `start` is overwritten."""
+        """See csrc/operator/cg.h. A `start` is overwritten. A function preconditions one field."""
         x = np.empty_like(fields) if start is None else start
         steps = np.zeros((len(fields), max_iterations, 2)) if keep_steps else None
         iterations, residuals, outcomes = core.conjugate_gradients(
             self.product,
-            preconditioner and self.preconditioner(preconditioner),
+            self.preconditioner(preconditioner)
+            if isinstance(preconditioner, str)
+            else preconditioner,
             fields,
             x,
             tolerance,

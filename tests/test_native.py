@@ -1,0 +1,181 @@
+"""Every entry to C refuses a buffer of the wrong size, and an index that would leave one."""
+
+import dataclasses
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from nsgrid._native import core
+from nsgrid._native.plans import plans_for
+from nsgrid.datasets import make_scene
+from nsgrid.linalg._covariance import system_of
+
+SHAPE, CELLS, TORUS = (6, 8), 48, (12, 16)
+SYSTEM = system_of(make_scene("medium", SHAPE, gaps="scattered").covariance())
+STENCILS, LABELS, SCRATCH = SYSTEM.stencils, SYSTEM.layout.labels, core.Scratch()
+N_LAGS, N_LOCAL = len(STENCILS.lags[0]), len(SYSTEM.model) - 1
+
+
+def ints(*values, dtype=np.int32):
+    return np.array(values, dtype)
+
+
+def convolution(box=(0, 0, *SHAPE), torus=TORUS, labels=LABELS):
+    spectra = np.ones((1, torus[1] // 2 + 1, torus[0]))
+    return core.Convolution(box, torus, plans_for(torus), spectra, labels, -1, None)
+
+
+def stencils(**changes):
+    return dataclasses.replace(STENCILS, **changes)
+
+
+def with_cached(**values):
+    changed = stencils()
+    vars(changed).update(values)
+    return changed
+
+
+def factor(stencils):
+    return core.Factor(stencils, np.ones((1, N_LAGS)), LABELS, None, 1)
+
+
+def texture(**changes):
+    arrays = {"mean": np.zeros(14), "scatter": np.eye(14), "slopes": np.zeros(1)}
+    return SimpleNamespace(**arrays | changes, patch_dof=5.0, spread=1.0, dof=5.0)
+
+
+FIELDS, PANELS, WEIGHTS = np.ones((2, CELLS)), np.ones((1, CELLS, 4)), np.ones((N_LOCAL, *SHAPE))
+NEAREST = np.arange(CELLS, dtype=np.int32).reshape(SHAPE)
+TILES = core.Tiles(ints(0), NEAREST, ints([0, 0]), 1)
+IMAGE, SEEN = np.ones((*SHAPE, 2)), np.full(SHAPE, 2**14 - 1, np.uint16)
+PATCHES = core.Patches(IMAGE, IMAGE, SEEN)
+MAP = np.pad(ints([0, 0, 1, 1], [0, 0, 1, 1], dtype=np.int16), 2, constant_values=-1)
+PIXELS, PATTERNS = ints(18, 19), ints(3, 5, dtype=np.uint16)
+OFF_IMAGE = [ints(17, 19), ints(18, CELLS)]
+TEXTURE = (
+    texture(),
+    texture(mean=np.zeros(13)),
+    texture(scatter=np.eye(13)),
+    texture(slopes=np.zeros(0)),
+)
+PATTERNED = [TEXTURE, (PIXELS, *OFF_IMAGE), (PATTERNS, PATTERNS[:1], PATTERNS + 2**14)]
+SMALLER = convolution((0, 0, 5, 8), labels=LABELS[:5])
+STENCIL_CHOICES = (
+    STENCILS,
+    stencils(stencil_of=STENCILS.stencil_of[1:]),
+    stencils(stencil_of=STENCILS.stencil_of + 1),
+    stencils(offsets=STENCILS.offsets[1:]),
+)
+
+
+def cut(array, *axes):
+    """A right array, then one that is too short along each of `axes`."""
+    return array, *(np.ascontiguousarray(np.delete(array, 0, axis)) for axis in axes)
+
+
+def score(stencils):
+    return factor(stencils).score(np.ones((1, N_LAGS, 4)), ints(0), PANELS, 1)
+
+
+# For each entry, its arguments. A tuple holds a right value, then wrong ones.
+ENTRIES = {
+    "gram": (core.gram, [cut(FIELDS, 1), cut(FIELDS, 1), 1]),
+    "Convolution": (core.Convolution, [
+        ([0, 0, 6, 8], [1, 0, 6, 8], [0, 1, 6, 8], [0, 0, 0, 8]), (TORUS, (12, 17)),
+        (plans_for(TORUS), plans_for((12, 8))), cut(np.ones((1, 9, 12)), 0, 1, 2),
+        cut(LABELS, 0, 1), -1, cut(WEIGHTS[0], 0, 1),
+    ]),
+    "bilinear": (convolution().bilinear, [cut(FIELDS, 1), cut(FIELDS, 0, 1), SCRATCH, 1]),
+    "Product": (core.Product, [
+        ([convolution()] * 2, [convolution()], [convolution()] * 6, [convolution(), None],
+         [convolution(), convolution(torus=(12, 18))], [convolution((1, 0, 5, 8)), convolution()]),
+        (CELLS, CELLS - 1), True,
+    ]),
+    "Product.apply": (SYSTEM.product.apply, [(*cut(FIELDS, 1), np.ones((1, 0)), None), SCRATCH, 1]),
+    "conjugate_gradients": (core.conjugate_gradients, [
+        SYSTEM.product, (SYSTEM.factor, core.Product([SMALLER], 40), lambda field: field[1:]),
+        cut(FIELDS * (LABELS.ravel() >= 0), 1), cut(FIELDS.copy(), 0, 1), 1e-6, 3, False, False,
+        cut(np.zeros((2, 3, 2)), 0, 1, 2), SCRATCH, 1,
+    ]),
+    "find_stencils": (core.find_stencils, [
+        LABELS, (STENCILS.pixels, ints(-1), ints(CELLS)), cut(ints([0, 1], [0, -1]), 1), 8, 1,
+    ]),
+    "list_members": (core.list_members, [STENCIL_CHOICES]),
+    "repitch_offsets": (core.repitch_offsets, [STENCIL_CHOICES, 10]),
+    "Factor": (core.Factor, [
+        (*STENCIL_CHOICES, stencils(pixels=STENCILS.pixels + CELLS),
+         stencils(offsets=STENCILS.offsets * 9), stencils(anchors=STENCILS.anchors - CELLS),
+         stencils(lag_numbers=STENCILS.lag_numbers[:-1]), stencils(band_starts=ints(0, CELLS + 1)),
+         with_cached(pitched=(7, STENCILS.pixels, STENCILS.offsets)),
+         with_cached(pitched=(8, STENCILS.pixels, STENCILS.offsets * 9))),
+        cut(np.ones((1 + N_LOCAL, N_LAGS)), 0, 1), (*cut(LABELS, 0, 1), LABELS - 2), None, 1,
+    ]),
+    "Factor with weights": (core.Factor, [
+        STENCILS, np.ones((1 + N_LOCAL, N_LAGS)), LABELS, cut(WEIGHTS, 0, 1, 2), 1,
+    ]),
+    "Factor.apply": (SYSTEM.factor.apply, [cut(FIELDS, 1), SCRATCH, 1]),
+    "whiten": (SYSTEM.factor.whiten, [cut(PANELS, 1, 2), 1]),
+    "whiten's weights": (lambda s: factor(s).whiten(PANELS, 1), [
+        (STENCILS, stencils(weights=np.ones(1))),
+    ]),
+    "colour": (SYSTEM.factor.colour, [cut(PANELS.copy(), 1, 2), 1]),
+    "colour's order": (lambda s: factor(s).colour(PANELS.copy(), 1), [
+        (STENCILS, with_cached(order=STENCILS.order + 1), with_cached(order=ints(0))),
+    ]),
+    "score": (SYSTEM.factor.score, [
+        cut(np.ones((1, N_LAGS, 4)), 0, 1, 2), (ints(0), ints(-1), ints(N_LOCAL + 1)),
+        cut(PANELS, 1, 2), 1,
+    ]),
+    "score's members": (score, [
+        (STENCILS, with_cached(members=(STENCILS.members[0], STENCILS.members[1] + CELLS)),
+         with_cached(members=(STENCILS.members[0] + 1, STENCILS.members[1]))),
+    ]),
+    "Tiles": (core.Tiles, [
+        (ints(0), ints(), ints(CELLS)), (NEAREST, NEAREST + 1, NEAREST - 1), cut(ints([0, 0]), 1),
+        1,
+    ]),
+    "krige": (TILES.krige, [
+        cut(np.ones((1 + N_LOCAL, 25)), 0, 1), cut(FIELDS[0], 0), cut(LABELS, 0, 1),
+        cut(WEIGHTS, 0, 1, 2), cut(NEAREST.ravel(), 0), (CELLS, CELLS - 1), cut(FIELDS, 1), 1,
+    ]),
+    "Patches": (core.Patches, [cut(IMAGE, 0, 1, 2), cut(IMAGE, 0, 1, 2), cut(SEEN, 0, 1)]),
+    "own_patterns": (PATCHES.own_patterns, [cut(MAP, 0, 1), (PIXELS, *OFF_IMAGE)]),
+    "costs": (PATCHES.costs, [TEXTURE, (PIXELS, *OFF_IMAGE), cut(MAP, 0, 1), 0.5]),
+    "costs_given": (PATCHES.costs_given, PATTERNED),
+    "moments": (PATCHES.moments, PATTERNED),
+    "innovations": (PATCHES.innovations, PATTERNED),
+    "scores": (PATCHES.scores, [*PATTERNED, (ints(0, 1), ints(0), ints(-1, 0)), (2, 1)]),
+    "anneal": (PATCHES.anneal, [
+        ([texture()] * 2, [], [texture(), TEXTURE[1]]),
+        (*cut(MAP.copy(), 0, 1), np.abs(MAP), np.where(MAP == 1, np.int16(2), MAP)),
+        (np.ones(3, np.uint8), np.ones(1, np.uint8)), 0.5, 1.0, np.ones(1), 0,
+    ]),
+    "boundary_lengths": (core.boundary_lengths, [MAP, (2, 1)]),
+    "curve_values": (core.curve_values, [
+        cut(np.ones((2, *SHAPE), np.float32), 0, 1, 2), cut(ints(1, -1), 0),
+        cut(np.ones((2, 2), np.float32), 0, 1), cut(np.ones(SHAPE, np.uint8), 0, 1), 0.9, 3,
+    ]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_each_wrong_argument_is_refused(name):
+    entry, arguments = ENTRIES[name]
+    choices = [each if isinstance(each, tuple) else (each,) for each in arguments]
+    right = [each[0] for each in choices]
+    entry(*right)
+    for place, (_, *wrong) in enumerate(choices):
+        for value in wrong:
+            with pytest.raises(ValueError, match="compiled code needs"):
+                entry(*right[:place], value, *right[place + 1 :])
+
+
+def test_no_entry_is_left_out():
+    exported = vars(pytest.importorskip("nsgrid._native._core"))
+    entries = {name for name, value in exported.items() if callable(value) and name[0] != "_"}
+    entries -= {"Callback", "Scratch", "plan_addresses"}  # These take no buffer.
+    for name in entries & {"Convolution", "Product", "Factor", "Tiles", "Patches"}:
+        methods = (m for m, value in vars(exported[name]).items() if callable(value))
+        entries |= {f"{name}.{m}" if m == "apply" else m for m in methods if m[0] != "_"}
+    assert entries <= set(ENTRIES)
