@@ -8,7 +8,7 @@ WERROR ?= false
 TESTS ?=
 
 BIN := $(VENV)/bin
-# Meson looks for Cython and Ninja on the PATH.
+# Meson looks for Ninja on the PATH.
 IN_VENV := PATH="$$(cd $(BIN) && pwd):$$PATH"
 INSTALL := $(IN_VENV) $(BIN)/python -m pip install --quiet --no-build-isolation
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
