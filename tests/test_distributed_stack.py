@@ -1,8 +1,10 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 import warnings
+from concurrent.futures import Future
 
 import numpy as np
 import pytest
@@ -154,17 +156,47 @@ def test_fills_equal_the_serial_ones_and_resume(client, tmp_path, labelled):
         assert vars(filled) == vars(expected)
 
 
+# Far more than a restart takes on a busy machine. Only a failing test waits this long.
+PATIENCE = 180
+
+
+def in_time(work):
+    """The result of `work()`, or a TimeoutError."""
+    future = Future()
+
+    def run():
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future.result(PATIENCE)
+
+
+def live_workers(client, without=None):
+    """The process ids of two workers that answer. The scheduler may still list a dead one."""
+    deadline = time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:
+        answers = in_time(lambda: client.run(os.getpid, on_error="ignore"))
+        if len(pids := set(answers.values()) - {without}) == 2:
+            return pids
+        time.sleep(0.1)
+    pytest.fail("The cluster did not get back to two workers.")
+
+
 def test_ending_a_worker_changes_no_result(client, serial):
-    victims = [psutil.Process(client.cluster.workers[0].pid)]
-    before = set(client.nthreads())
+    victim = min(live_workers(client))
+    victims = [psutil.Process(victim)]
 
     def end_a_worker(stage, done):
         if victims:
             victims.pop().kill()
 
-    assert_same(fit_stack(STACK, client=client, progress=end_a_worker, **QUICK), serial)
-    client.wait_for_workers(2)
-    assert set(client.nthreads()) != before
+    fits = in_time(lambda: fit_stack(STACK, client=client, progress=end_a_worker, **QUICK))
+    live_workers(client, without=victim)
+    assert not victims
+    assert_same(fits, serial)
 
 
 def test_a_task_that_kills_its_workers_fails_alone(client, monkeypatch):
@@ -172,11 +204,12 @@ def test_a_task_that_kills_its_workers_fails_alone(client, monkeypatch):
         time.sleep(0.1)
         return os._exit(1) if fatal else "done"
 
+    before = live_workers(client)
     monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
-    found = dict(outcomes(client, [Task(work, i == 0) for i in range(5)]))
+    found = in_time(lambda: dict(outcomes(client, [Task(work, i == 0) for i in range(5)])))
+    assert live_workers(client) != before
     assert isinstance(found.pop(0), distributed.KilledWorker)
     assert found == dict.fromkeys(range(1, 5), "done")
-    client.wait_for_workers(2)
 
 
 def test_results_come_in_order(client):

@@ -91,7 +91,11 @@ def test_every_kind_of_model_is_drawn(y, options, panels):
 
 
 def test_one_pixel_is_drawn():
-    nsgrid.fit([[1]], regions=None, shared=SCENE.shared).plot(figure=Figure())
+    figure = nsgrid.fit([[7]], regions=None, shared=SCENE.shared).plot(figure=Figure())
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    data, residuals = (axes.images[0].get_array() for axes in figure.axes[:2])
+    assert data.tolist() == [[7]]
+    assert_allclose(residuals, [[0]], atol=1e-9)
 
 
 def test_a_slope_that_cannot_be_estimated_is_not_shown_as_zero():
