@@ -10,7 +10,7 @@ import xarray
 import nsgrid
 from nsgrid import Matern
 from nsgrid.datasets import make_scene, observed_pixels
-from nsgrid.prediction import _candidates, hold_outs, score_errors
+from nsgrid.prediction import _members, hold_outs, score_errors
 
 SMALL = make_scene("medium", (24, 30), gaps="clouds")
 
@@ -136,7 +136,7 @@ def test_nothing_to_fill():
 
 
 def test_a_failure_to_converge_is_said(monkeypatch):
-    monkeypatch.setattr(_candidates, "_MOST_EVALUATIONS", 0)
+    monkeypatch.setattr(_members, "_MOST_EVALUATIONS", 0)
     with pytest.warns(RuntimeWarning, match="None of fill's models converged"):
         filled = nsgrid.fill(SMALL.y)
     assert not filled.converged

@@ -1,4 +1,7 @@
-"""An average of kriging models, whose weights and error bars are learnt on hidden pixels."""
+"""An average of kriging models, whose weights and error bars are learnt on hidden pixels.
+
+This is stacking: Breiman (1996), Stacked regressions, Machine Learning 24, 49–64.
+"""
 
 import itertools
 import math
@@ -10,17 +13,19 @@ from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel
-from nsgrid.prediction._candidates import fit_candidates, sample_spacing
-from nsgrid.prediction._experts import Evidence, gather_evidence
 from nsgrid.prediction._holdout import hold_outs
-from nsgrid.prediction._learning import covering_factor, learn_corrections, learn_log_scales
+from nsgrid.prediction._learning import calibration_factor, learn_corrections, learn_log_scales
+from nsgrid.prediction._members import fit_members, sample_spacing
+from nsgrid.prediction._predictions import Predictions, predict_members
 
 # Each fold costs as much as the fill itself, so there are fewer where they hold many pixels.
 _MOST_FOLDS, _FOLD_PIXELS = 4, 1_200_000
-# Errors count as independent between blocks, of which there are at least this many.
+# Errors count as independent between blocks, of which there are at least this many, so that
+# their scatter can be estimated. The side, in sample spacings, is above that of a small gap.
 _BLOCK_SIDE, _LEAST_BLOCKS = 24, 40
-# How far from 0 each kind of learnt weight is expected to be.
-_MEAN_SPREAD, _TURN_SPREAD, _SCALE_SPREAD = 0.15, 0.3, 0.2
+# How far from 0 each kind of learnt weight is expected to be. They are small, so that the plain
+# average and the first member's std stand unless the hidden pixels clearly say otherwise.
+_MEAN_SPREAD, _STEERING_SPREAD, _SCALE_SPREAD = 0.15, 0.3, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +49,16 @@ def fill_gaps(
 ) -> Ensemble:
     """`problem` has no regions, and `targets` are at least one of its gaps."""
     layout = problem.layout
-    candidates = fit_candidates(problem, part_of(report, 0, 0.3))
+    members = fit_members(problem, part_of(report, 0, 0.3))
     layout.release_memory()
-    unit, count = sample_spacing(layout), len(candidates)
+    unit, count = sample_spacing(layout), len(members)
     n_folds = min(max(_FOLD_PIXELS // layout.grid.size, 1), _MOST_FOLDS)
     masks = list(itertools.islice(hold_outs(layout.observed, rng), n_folds))
     shares = np.linspace(0.3, 1, n_folds + 2)
     *folds, final = (
-        gather_evidence(
+        predict_members(
             problem,
-            candidates,
+            members,
             layout.observed & ~where,
             where,
             unit,
@@ -66,7 +71,7 @@ def fill_gaps(
     blocks = _blocks(pixels, layout.observed, unit)
     plain = problem.response()[pixels] - np.concatenate([f.means.mean(axis=0) for f in folds])
     changes = np.hstack([_changes(fold) for fold in folds])
-    spreads = np.where(np.arange(len(changes)) < count, _MEAN_SPREAD, _TURN_SPREAD)
+    spreads = np.where(np.arange(len(changes)) < count, _MEAN_SPREAD, _STEERING_SPREAD)
     weights = learn_corrections(changes, plain, blocks, spreads)
     errors = plain - _combine(weights, changes)
 
@@ -74,7 +79,7 @@ def fill_gaps(
     ratios = errors / np.exp(logs[0])
     powers = learn_log_scales(logs, ratios, blocks, np.full(len(logs), _SCALE_SPREAD))
     centre, n_hidden = logs.mean(axis=1, keepdims=True), len(np.unique(pixels))
-    factor = covering_factor(ratios / np.exp(_combine(powers, logs - centre)), n_hidden)
+    factor = calibration_factor(ratios / np.exp(_combine(powers, logs - centre)), n_hidden)
     # Nothing was learnt of gaps wider or rougher than the hidden ones.
     known = np.clip(final.log_scales, logs.min(axis=1)[:, None], logs.max(axis=1)[:, None])
     factors = factor * np.exp(_combine(powers, known - centre))
@@ -85,18 +90,18 @@ def fill_gaps(
     return Ensemble(
         mean=problem.regression.surface(problem.offset)[targets] + problem.scale * mean,
         std=problem.scale * factors * np.exp(final.log_scales[0]),
-        kernels=[candidate.kernel.times(problem.scale**2) for candidate in candidates],
+        kernels=[member.kernel.times(problem.scale**2) for member in members],
         weights=weights[:count] + (1 - weights[:count].sum()) / count,
-        converged=[candidate.converged for candidate in candidates],
+        converged=[member.converged for member in members],
         n_hidden=n_hidden,
         rmse=(problem.scale * _rms(plain), problem.scale * _rms(errors)),
         std_factors=(low, high),
     )
 
 
-def _changes(evidence: Evidence) -> Array:
+def _changes(predictions: Predictions) -> Array:
     """Rows that may be added to the plain average."""
-    return np.vstack([evidence.means - evidence.means.mean(axis=0), evidence.turns])
+    return np.vstack([predictions.means - predictions.means.mean(axis=0), predictions.steering])
 
 
 def _combine(weights: Array, rows: Array) -> Array:

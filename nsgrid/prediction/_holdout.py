@@ -12,10 +12,13 @@ from nsgrid.kernels import QuasiMatern
 from nsgrid.linalg import Covariance
 
 Z_95 = 1.959963984540054
+# Smooth blobs some pixels to tens of pixels wide, which leave most of the image to predict from.
 _CLOUDS = QuasiMatern(1, 6, 0.8, 0)
 _CLOUD_COVER = 0.2
 # Shares of the observed pixels: copies of the gaps are added until they hide the second.
+# Under the first there is too little to learn from, and over the third too little left.
 _LEAST_SHARE, _WANTED_SHARE, _MOST_SHARE = 0.01, 0.1, 0.5
+# Tiny gaps would never reach the wanted share, so the copying has an end.
 _MOST_COPIES = 64
 
 
@@ -41,6 +44,7 @@ class Scores:
 
 
 def score_errors(errors: Array, std: Array) -> Scores:
+    """CRPS and the interval score are those of Gneiting and Raftery (2007), JASA 102, 359–378."""
     size, half = np.abs(errors), Z_95 * std
     z = np.minimum(np.divide(size, std, out=np.full_like(size, 40), where=std > 0), 40)
     density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)

@@ -1,4 +1,8 @@
-"""The exact kriging predictor of a field with mean zero."""
+"""The exact kriging predictor of a field with mean zero.
+
+This is simple kriging in its dual form, where one solve serves every target: Chilès and Delfiner
+(2012), Geostatistics: Modeling Spatial Uncertainty, chapter 3.
+"""
 
 import copy
 

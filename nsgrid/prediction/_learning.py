@@ -1,4 +1,8 @@
-"""Small regressions on hidden pixels, shrunk by as much as the hidden parts disagree."""
+"""Small regressions on hidden pixels, shrunk by as much as the hidden parts disagree.
+
+The shrinkage is ridge regression (Hoerl and Kennard 1970, Technometrics 12, 55–67), with the noise
+from the cluster-robust estimate of Liang and Zeger (1986), Biometrika 73, 13–22.
+"""
 
 import numpy as np
 
@@ -6,7 +10,8 @@ from nsgrid._native import core
 from nsgrid._util.checks import Array, Labels
 from nsgrid.prediction._holdout import Z_95
 
-# The covering factor leans towards 1 as much as this many pixels would pull it.
+# The calibration factor leans towards 1 as much as this many pixels would pull it: with fewer, not
+# even one is expected beyond the 95% point.
 _PRIOR_PIXELS = 20
 
 
@@ -21,19 +26,19 @@ def _noise(scores: Array, blocks: Labels) -> Array:
     return _products(sums, sums) + _products(scores, scores)
 
 
-def _shrunk(curvature: Array, pull: Array, noise: Array, spreads: Array) -> Array:
-    """The posterior mean of b ~ N(0, spreads²), given pull ~ N(curvature · b, noise)."""
+def _shrunk(curvature: Array, score: Array, noise: Array, spreads: Array) -> Array:
+    """The posterior mean of b ~ N(0, spreads²), given score ~ N(curvature · b, noise)."""
     seen = curvature * spreads
     total = seen @ seen.T + noise
     norms = np.sqrt(np.diag(total)) + 1e-150
-    solved = np.linalg.lstsq(total / np.outer(norms, norms), pull / norms, rcond=1e-10)[0]
+    solved = np.linalg.lstsq(total / np.outer(norms, norms), score / norms, rcond=1e-10)[0]
     return spreads * (seen.T @ (solved / norms))
 
 
 def learn_corrections(features: Array, errors: Array, blocks: Labels, spreads: Array) -> Array:
     """Weights on the rows of `features` that cancel `errors`, within about `spreads` of 0."""
-    pull = _products(features, errors[None])[:, 0]
-    return _shrunk(_products(features, features), pull, _noise(features * errors, blocks), spreads)
+    score = _products(features, errors[None])[:, 0]
+    return _shrunk(_products(features, features), score, _noise(features * errors, blocks), spreads)
 
 
 def learn_log_scales(features: Array, errors: Array, blocks: Labels, spreads: Array) -> Array:
@@ -48,16 +53,20 @@ def learn_log_scales(features: Array, errors: Array, blocks: Labels, spreads: Ar
     for _ in range(20):
         ratios = sizes * np.exp(-np.einsum("i,in->n", weights, centred))
         scores = centred * (ratios / ratios.mean() - 1)
-        pull = scores.sum(axis=1) + curvature @ weights
-        step = _shrunk(curvature, pull, _noise(scores, blocks), spreads) - weights
+        score = scores.sum(axis=1) + curvature @ weights
+        step = _shrunk(curvature, score, _noise(scores, blocks), spreads) - weights
         reach = np.einsum("i,in->n", step, centred).std()
+        # Damped, since the noise changes with the weights; a change of 0.3% in the std is none.
         weights += step * min(0.7, 0.5 / max(reach, 1e-9))
         if reach < 0.003:
             break
     return weights
 
 
-def covering_factor(ratios: Array, n_pixels: int) -> float:
-    """The factor on the std that puts 95% of the `ratios`, error to std, inside their interval."""
+def calibration_factor(ratios: Array, n_pixels: int) -> float:
+    """The factor on the std that puts 95% of the `ratios`, error to std, inside their interval.
+
+    This is the normalised split-conformal quantile of Lei et al. (2018), JASA 113, 1094–1111.
+    """
     found = max(float(np.quantile(np.abs(ratios), 0.95)) / Z_95, 1e-9)
     return found ** (n_pixels / (n_pixels + _PRIOR_PIXELS))

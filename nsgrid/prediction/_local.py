@@ -1,4 +1,8 @@
-"""Kriging from a few dozen neighbours, whose error variance is known exactly."""
+"""Kriging from a few dozen neighbours, whose error variance is known exactly.
+
+This is kriging in a moving neighbourhood: Chilès and Delfiner (2012), Geostatistics: Modeling
+Spatial Uncertainty, chapter 3. The spiral is that of Vogel (1979), Math. Biosci. 44, 179–189.
+"""
 
 import math
 
@@ -11,10 +15,12 @@ from nsgrid._util.checks import Array, Labels, Mask
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 
 # Neighbours are sought at every pixel within this radius of a tile's centre. Further out the
-# places lie on a spiral, with this many of them each time that the radius doubles.
+# places lie on a spiral, with this many of them each time that the radius doubles. Near pixels
+# screen far ones, so the far ones need only cover every direction.
 _DENSE_RADIUS = 3.6
 _PLACES_PER_OCTAVE = 32
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+# The pattern follows the pixels' shape only this far, so that it keeps neighbours on both axes.
 _MOST_ASPECT = 4.0
 
 

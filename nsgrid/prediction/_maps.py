@@ -1,4 +1,4 @@
-"""Local averages of an image's texture, which carry on smoothly across its gaps."""
+"""Local averages of an image's roughness, which carry on smoothly across its gaps."""
 
 import numpy as np
 import scipy.ndimage
@@ -7,11 +7,15 @@ from nsgrid._util.checks import Array, Mask
 
 # Where observed pixels make up less than this share of a window, wider windows take over.
 _THIN = 0.03
+# Each window is this much wider than the last, so that a few of them span a large gap.
 _WIDENING = 3
 
 
 def blur(grid: Array, width: float) -> Array:
-    """Close to a Gaussian filter of this standard deviation, at a cost that is not tied to it."""
+    """Close to a Gaussian filter of this standard deviation, at a cost that is not tied to it.
+
+    Wide ones are three box filters, after Wells (1986), IEEE Trans. PAMI 8, 234–239.
+    """
     if width < 3:
         return scipy.ndimage.gaussian_filter(grid, width, truncate=3)
     size = 2 * round(min(width, max(grid.shape))) + 1
@@ -21,7 +25,10 @@ def blur(grid: Array, width: float) -> Array:
 
 
 def local_means(values: Array, observed: Mask, width: float, count: int) -> list[Array]:
-    """Means of the observed values within `count` ever wider windows, the first of `width`."""
+    """Means of the observed values within `count` ever wider windows, the first of `width`.
+
+    This is normalised convolution (Knutsson and Westin 1993, Proc. CVPR, 515–523).
+    """
     known, weights = np.where(observed, values, 0), observed.astype(float)
     thin = _THIN * weights.mean()
     means = [np.full(values.shape, values[observed].mean())]

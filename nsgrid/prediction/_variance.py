@@ -2,6 +2,8 @@
 
 The local predictor's error is the exact one's plus an independent *excess*. Its variance is known,
 and that of the excess is small, so a rough estimate of the latter gives a close one of the rest.
+Variances from simulated errors are as in Guinness (2018), Technometrics 60, 415–429; here the
+local predictor serves as a control variate.
 """
 
 import math
@@ -18,10 +20,12 @@ from nsgrid.prediction._local import LocalKriging
 
 # Relative errors of the standard deviations: the RMS that is aimed at; that of the worst pixel,
 # while the simulated fields hold few pixels in all; and the RMS that the user must be told of.
+# About 1% is far below what estimating the kernel adds, and the cost grows as its inverse square.
 _GOAL = 0.012
 _CHEAP_GOAL, _CHEAP_FIELDS, _CHEAP_PIXELS = 0.004, 400, 2**20
 _POOR = 0.05
 # Fields stop when they have reached both of these, and are held in memory a batch at a time.
+# The first two bound the time where the goal is out of reach; a batch's grids take 32 MB.
 _MOST_FIELDS, _MOST_PIXELS = 128, 2**24
 _BATCH_PIXELS = 2**21
 # Errors in a sample or a solve change the excess by this share of itself, so they can be large.

@@ -1,4 +1,8 @@
-"""The stationary models that `fill` averages, each a sum of kernels at different scales."""
+"""The stationary models that `fill` averages, each a sum of kernels at different scales.
+
+Such sums are the nested structures of Journel and Huijbregts (1978), Mining Geostatistics. They
+are fitted by the likelihood of Vecchia (1988), J. R. Stat. Soc. B 50, 297–312.
+"""
 
 import dataclasses
 import math
@@ -21,7 +25,10 @@ from nsgrid.estimation import (
 from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, add_terms
 from nsgrid.linalg import ConvergenceError, Layout, Stencils, System
 
+# A sample of this many stencils keeps the cost of a fit the same for any larger image.
 _STENCILS = 6000
+# Kriging means change little near the likelihood's maximum, so the search may stop early: when
+# it can gain less than this in log-likelihood, or after this many evaluations.
 _TOLERANCE = 0.1
 _MOST_EVALUATIONS = 60
 # The likelihood is ruled by the finest scale, and gaps by coarser ones. So a pixel counts in
@@ -29,13 +36,14 @@ _MOST_EVALUATIONS = 60
 _HEAVIEST_LEVEL = 9
 # With fewer observed pixels than this, only simple isotropic kernels can be estimated.
 _FEW_PIXELS = 300
+# Kriging absorbs a small error in the mean's coefficients, so their solves can be rough.
 _MEAN_TOLERANCE = 1e-3
-# Nuggets, as shares of the data's variance.
-_RESCUES = (0, 1e-6, 1e-4, 1e-2)
+# Nuggets, as shares of the data's variance. Each costs a solve, so the steps are wide.
+_JITTERS = (0, 1e-6, 1e-4, 1e-2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Candidate:
+class Member:
     """A kernel and the mean's coefficients under it, for the standardised `Problem.response`."""
 
     kernel: Kernel
@@ -47,7 +55,7 @@ class Candidate:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Recipe:
+class _Structure:
     #: Each term's pattern, finest first, and the range that it starts from, in sample spacings.
     terms: tuple[tuple[Parametric, float], ...]
     #: A single streak or edge can draw the anisotropy to an extreme that suits nothing else.
@@ -56,28 +64,33 @@ class _Recipe:
 
 def sample_spacing(layout: Layout) -> float:
     """About the distance between neighbouring observed pixels, in pixels and at least 1."""
-    crowd = scipy.ndimage.uniform_filter(layout.observed.astype(float), 9)[layout.observed].mean()
-    density = max(crowd - 1 / 81, layout.n_observed / layout.grid.size)
+    # The observed share of a 9×9 window, less its centre, is the density where the data lie.
+    coverage = scipy.ndimage.uniform_filter(layout.observed.astype(float), 9)[
+        layout.observed
+    ].mean()
+    density = max(coverage - 1 / 81, layout.n_observed / layout.grid.size)
     return max(0.7 / math.sqrt(density), 1.0)
 
 
-def _recipes(layout: Layout, unit: float) -> list[_Recipe]:
+def _structures(layout: Layout, unit: float) -> list[_Structure]:
     if layout.n_observed < _FEW_PIXELS:
-        return [_Recipe(((Matern(smoothness=nu), 3),)) for nu in (1.5, 0.5)]
+        return [_Structure(((Matern(smoothness=nu), 3),)) for nu in (1.5, 0.5)]
     directed = {"anisotropy": None, "angle": None} if min(layout.grid.shape) > 1 else {}
     fine = Matern(smoothness=2.5, **directed), 1
 
     def held(length: float, **options: None) -> tuple[Parametric, float]:
         return Matern(range=length * unit, smoothness=1.5, **options), length
 
+    # They differ in what is free, so that they err differently: three free ranges; a ladder of
+    # held ranges, which a short search cannot collapse; and a free smoothness.
     return [
-        _Recipe((fine, (Matern(smoothness=1.5, **directed), 5), (Matern(smoothness=0.5), 60))),
-        _Recipe((fine, held(4, **directed), held(16, **directed), held(100))),
-        _Recipe(((QuasiMatern(**directed), 1), (Matern(smoothness=0.5, **directed), 30)), 20.0),
+        _Structure((fine, (Matern(smoothness=1.5, **directed), 5), (Matern(smoothness=0.5), 60))),
+        _Structure((fine, held(4, **directed), held(16, **directed), held(100))),
+        _Structure(((QuasiMatern(**directed), 1), (Matern(smoothness=0.5, **directed), 30)), 20.0),
     ]
 
 
-def fit_candidates(problem: Problem, report: Report) -> list[Candidate]:
+def fit_members(problem: Problem, report: Report) -> list[Member]:
     """The first is the most dependable alone."""
     layout = problem.layout
     steps = [abs(s) for s, n in zip(layout.grid.spacing, layout.grid.shape, strict=True) if n > 1]
@@ -86,14 +99,14 @@ def fit_candidates(problem: Problem, report: Report) -> list[Candidate]:
     simple = Estimation(problem, (Matern(smoothness=0.5, anisotropy=None, angle=None),))
     guess = simple.model(simple.starts(None)[0])[0]
     assert isinstance(guess, Matern)
-    recipes = _recipes(layout, unit)
-    shares = np.linspace(0, 1, len(recipes) + 1)
-    candidates = [
-        _fit(problem, recipe, unit, guess, stencils, part_of(report, *shares[i : i + 2]))
-        for i, recipe in enumerate(recipes)
+    structures = _structures(layout, unit)
+    shares = np.linspace(0, 1, len(structures) + 1)
+    members = [
+        _fit(problem, structure, unit, guess, stencils, part_of(report, *shares[i : i + 2]))
+        for i, structure in enumerate(structures)
     ]
     problem.release_memory()
-    return candidates
+    return members
 
 
 def _weigh_coarse_levels(stencils: Stencils) -> Stencils:
@@ -104,22 +117,22 @@ def _weigh_coarse_levels(stencils: Stencils) -> Stencils:
 
 def _fit(
     problem: Problem,
-    recipe: _Recipe,
+    structure: _Structure,
     unit: float,
     guess: Matern,
     stencils: Stencils,
     report: Report,
-) -> Candidate:
-    estimation = Estimation(problem, (add_terms([term for term, _ in recipe.terms]),))
+) -> Member:
+    estimation = Estimation(problem, (add_terms([term for term, _ in structure.terms]),))
     space = estimation.space
-    space.lower[space.named("anisotropy")] = -math.log(recipe.most_anisotropy)
-    space.upper[space.named("anisotropy")] = math.log(recipe.most_anisotropy)
-    if isinstance(recipe.terms[0][0], QuasiMatern):
+    space.lower[space.named("anisotropy")] = -math.log(structure.most_anisotropy)
+    space.upper[space.named("anisotropy")] = math.log(structure.most_anisotropy)
+    if isinstance(structure.terms[0][0], QuasiMatern):
         # It stands for the finest scale, and a long one would need transforms of the whole torus.
         first = space.named("range").argmax()
         space.upper[first] = min(space.upper[first], math.log(8 * unit))
 
-    share = problem.scale**2 / len(recipe.terms)
+    share = problem.scale**2 / len(structure.terms)
     start = add_terms(
         [
             guess.replace(
@@ -128,7 +141,7 @@ def _fit(
                 smoothness=2.0,
                 nugget=0.0 if i else guess.nugget,
             )
-            for i, (_, length) in enumerate(recipe.terms)
+            for i, (_, length) in enumerate(structure.terms)
         ]
     )
     objective = VecchiaObjective(problem, space, stencils)
@@ -154,12 +167,12 @@ def _fit(
             continue
         spread = np.asarray(np.linalg.inv(mean.information), float)
         directed = bool(space.named("angle").any())
-        return Candidate(each, mean.coefficients, spread, found.converged, directed)
+        return Member(each, mean.coefficients, spread, found.converged, directed)
     raise failure
 
 
 def with_more_nugget(kernel: Kernel) -> Iterator[Kernel]:
     """The kernel, then others to try in turn if it is too near singular to solve with."""
     first, *others = kernel.terms
-    for extra in _RESCUES:
+    for extra in _JITTERS:
         yield add_terms([first.replace(nugget=(first.nugget or 0) + extra), *others])

@@ -1,4 +1,9 @@
-"""Several kriging predictions of one image's gaps, and what they say of its local texture."""
+"""Several kriging predictions of one image's gaps, and what they say of its local roughness.
+
+Local directions come from averaging gradients at doubled angles, as in Kass and Witkin (1987),
+Analyzing oriented patterns, Comput. Vis. Graph. Image Process. 37, 362–385. Leave-one-out errors
+come from one solve, as in Dubrule (1983), Math. Geol. 15, 687–699.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,85 +15,92 @@ from nsgrid._util.progress import Report
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel, Matern, add_terms
 from nsgrid.linalg import ConvergenceError, Layout
-from nsgrid.prediction._candidates import Candidate, with_more_nugget
 from nsgrid.prediction._kriging import Kriging
 from nsgrid.prediction._local import LocalKriging
 from nsgrid.prediction._maps import blur, gradient, local_means
+from nsgrid.prediction._members import Member, with_more_nugget
 from nsgrid.prediction._predict import coefficient_modes
 
+# The solves' relative error, which is far below that of any prediction in a gap.
 _TOLERANCE = 1e-4
-# The first candidate is also stretched by this ratio, along each of four directions.
+# The first member is also stretched by this ratio, along each of four directions: enough to
+# change its predictions clearly. How much of that change to take is learnt.
 _STRETCH = 2.5
-# The widths of windows, in sample spacings: for the gradient, its direction, and roughness.
+# The widths of windows, in sample spacings: for the gradient, its direction, and roughness. The
+# first only damps noise. The others come in several sizes, so that the learning can choose.
 _GRADIENT_WIDTH = 0.8
 _DIRECTION_WIDTHS = 3, 8
 _ROUGHNESS_WIDTH, _ROUGHNESS_WINDOWS = 1.5, 3
-# A filled pixel's gradient counts for this much against an observed one's.
+# A filled pixel's gradient counts for this much against an observed one's, as it is a guess.
 _FILLED_WEIGHT = 0.3
-# Roughness below this share of the image's average is treated as equal.
-_CALMEST = 1e-3
+# Roughness below this share of the image's average is treated as equal, so that a flat patch
+# has a finite logarithm.
+_ROUGHNESS_FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Predictions:
     """At some gaps, in units of `Problem.scale` about the least-squares mean."""
 
-    #: Each candidate's kriging mean.
+    #: Each member's kriging mean.
     means: Array
     #: Rows of changes that would make the mean follow local edges and ridges. There may be none.
-    turns: Array
-    #: The logarithm of the first candidate's standard deviation, then of measures of roughness.
+    steering: Array
+    #: The logarithm of the first member's standard deviation, then of measures of roughness.
     log_scales: Array
 
 
-def gather_evidence(
+def predict_members(
     problem: Problem,
-    candidates: list[Candidate],
+    members: list[Member],
     observed: Mask,
     targets: Mask,
     unit: float,
     report: Report,
-) -> Evidence:
+) -> Predictions:
     """From the `observed` pixels alone. `unit` is the sample spacing in pixels."""
     regression, grid = problem.regression, problem.layout.grid
     layout = Layout(grid, observed, threads=problem.layout.threads)
     layout.stencils  # noqa: B018 (found once here, and shared by every kernel)
     response = problem.response().reshape(grid.shape)
-    first = candidates[0]
-    jobs = [(each.kernel, each) for each in candidates]
+    first = members[0]
+    jobs = [(each.kernel, each) for each in members]
     if first.directed:
         jobs += [(_stretched(first.kernel, i * math.pi / 4), first) for i in range(4)]
 
     fills = np.empty((len(jobs), *grid.shape))
-    for i, (kernel, candidate) in enumerate(jobs):
+    for i, (kernel, member) in enumerate(jobs):
         report("Kriging", i / len(jobs))
-        surface = np.nan_to_num(regression.surface(candidate.coefficients))
+        surface = np.nan_to_num(regression.surface(member.coefficients))
         kriging, solution = _solve(layout, kernel, response - surface)
         fills[i] = surface + kriging.spread(solution).reshape(grid.shape)
         if i == 0:
             variance = _local_variance(problem, first, kriging)
             # K⁻¹r is, but for a factor, each pixel's error when the others predict it.
-            surprise = solution.reshape(grid.shape) ** 2
+            loo_squares = solution.reshape(grid.shape) ** 2
 
-    means, stretched = fills[: len(candidates)], fills[len(candidates) :]
+    means, stretched = fills[: len(members)], fills[len(members) :]
     slopes = gradient(means.mean(axis=0), grid.spacing, _GRADIENT_WIDTH * unit)
-    steepness = np.abs(slopes) ** 2
-    dissent, turns = 4 * means.var(axis=0), []
+    squared_gradient = np.abs(slopes) ** 2
+    ensemble_variance, steering = 4 * means.var(axis=0), []
     if first.directed:
-        swing = stretched[2] - stretched[0] + 1j * (stretched[3] - stretched[1])
-        dissent += np.abs(swing) ** 2
-        turns = [(d.conj() * swing).real[targets] for d in _directions(slopes, observed, unit)]
-        turns.append((stretched.mean(axis=0) - means[0])[targets])
+        # How the prediction varies with twice the angle of the stretch.
+        harmonic = stretched[2] - stretched[0] + 1j * (stretched[3] - stretched[1])
+        ensemble_variance += np.abs(harmonic) ** 2
+        steering = [
+            (d.conj() * harmonic).real[targets] for d in _directions(slopes, observed, unit)
+        ]
+        steering.append((stretched.mean(axis=0) - means[0])[targets])
 
     width, ratios = _ROUGHNESS_WIDTH * unit, []
-    for values in (surprise, steepness):
+    for values in (loo_squares, squared_gradient):
         values = values / max(values[observed].mean(), 1e-300)
         ratios += [m[targets] for m in local_means(values, observed, width, _ROUGHNESS_WINDOWS)]
     ratios.append(blur(values, width)[targets])
-    ratios.append(local_means(dissent / variance, ~observed, width, 1)[0][targets])
-    squares = [variance[targets], *(np.maximum(ratio, 0) + _CALMEST for ratio in ratios)]
+    ratios.append(local_means(ensemble_variance / variance, ~observed, width, 1)[0][targets])
+    squares = [variance[targets], *(np.maximum(ratio, 0) + _ROUGHNESS_FLOOR for ratio in ratios)]
     count = np.count_nonzero(targets)
-    return Evidence(means[:, targets], np.reshape(turns, (-1, count)), np.log(squares) / 2)
+    return Predictions(means[:, targets], np.reshape(steering, (-1, count)), np.log(squares) / 2)
 
 
 def _solve(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Kriging, Array]:
@@ -101,10 +113,10 @@ def _solve(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Kriging, A
     raise failure
 
 
-def _local_variance(problem: Problem, candidate: Candidate, kriging: Kriging) -> Array:
+def _local_variance(problem: Problem, member: Member, kriging: Kriging) -> Array:
     """In the gaps, a local predictor's error variance: a few percent above the exact one."""
     local = LocalKriging(kriging, ~kriging.layout.observed)
-    modes = coefficient_modes(candidate.coefficient_covariance)
+    modes = coefficient_modes(member.coefficient_covariance)
     shifts = np.nan_to_num([problem.regression.surface(mode).ravel() for mode in modes])
     variances, predictions = local(shifts)
     out = np.ones(kriging.layout.grid.size)
@@ -119,7 +131,7 @@ def _directions(slopes: np.ndarray, observed: Mask, unit: float) -> list[np.ndar
     """
     sizes = np.abs(slopes) * np.where(observed, 1, _FILLED_WEIGHT)
     doubled = sizes * np.exp(2j * np.angle(slopes))
-    floor = _CALMEST * sizes.mean() + 1e-300
+    floor = _ROUGHNESS_FLOOR * sizes.mean() + 1e-300
     overall = doubled[observed].mean() / (sizes[observed].mean() + floor)
     return [
         (blur(doubled.real, w) + 1j * blur(doubled.imag, w)) / (blur(sizes, w) + floor) - overall
