@@ -10,7 +10,7 @@ from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
 from nsgrid._util.checks import Array, Seed, as_generator, count_threads
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import build_problem, usable_pixels
 from nsgrid.kernels import PARAMETERS, QuasiMatern, Term
@@ -19,7 +19,6 @@ from nsgrid.prediction import Ensemble, fill_gaps, report_lost
 
 # With this much padding, nothing wraps round from one edge of the image to the other.
 _EMBEDDING = 2
-_BYTES_PER_PIXEL = 750
 
 
 class Filled(tuple[Array, Array]):
@@ -92,7 +91,7 @@ def fill(
     y, spacing, frame = unlabel(y, spacing)
     if len(shape := shape_of(y)) == 2:
         check_memory(
-            _BYTES_PER_PIXEL * shape[0] * shape[1],
+            BYTES_PER_PIXEL["fill"] * shape[0] * shape[1],
             f"Filling a {shape[0]}×{shape[1]} grid",
             "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
         )

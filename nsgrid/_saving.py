@@ -20,7 +20,7 @@ from nsgrid._data.images import as_image
 from nsgrid._parts import Parts
 from nsgrid._util.atomic import replacing
 from nsgrid._util.checks import Array, as_count, as_number, check_choice
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, check_memory
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
 from nsgrid.io import FileError, load_member, write_archive
 from nsgrid.kernels import PARAMETERS, Kernel, Matern, QuasiMatern, add_terms
@@ -31,7 +31,6 @@ VERSION = 1
 _HEADER = "header.json"
 _LARGEST_HEADER = 2**26
 _FAMILIES = {"QuasiMatern": QuasiMatern, "Matern": Matern}
-_BYTES_PER_EMBEDDED_PIXEL = 40
 _Restored = TypeVar("_Restored")
 
 
@@ -169,7 +168,7 @@ def _kernel(terms: list[dict[str, Any]]) -> Kernel:
 def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
     grid = Geometry.of(header["shape"], header["spacing"], header["embedding"])
     check_memory(
-        _BYTES_PER_EMBEDDED_PIXEL * math.prod(grid.torus),
+        BYTES_PER_EMBEDDED_PIXEL * math.prod(grid.torus),
         f"{archive.filename}: a fit with an embedding of {grid.torus}",
         "Load it on a larger machine.",
     )

@@ -134,8 +134,17 @@ def test_a_tiled_fit_equals_the_library(run, client):
     fit = fit_tiled(y, covariates={"x": X}, **model, spacing=(-2, 3), tile=16, client=client)
     assert (status, out["n_regions"], out["log_likelihood"]) == (0, 2, fit.log_likelihood)
     assert out["parameters"]["mean[1].x"]["value"] == fit.parameters["mean[1].x"].value
-    assert "10, 20 are called regions 0 to 1" in err
+    assert "10, 20 become regions 0 to 1" in err
     assert Path("out/summary.txt").read_text() == f"{fit.summary()}\n"
+
+
+@pytest.mark.parametrize("mode", ["--figure none", "--tile 16 CLUSTER"])
+def test_labels_beyond_32_bits_are_renumbered_whole_and_in_tiles(run, mode):
+    np.save("y.npy", STACK[0])
+    np.save("r.npy", np.where(np.indices(X.shape)[1] < 11, 7, 2**40))
+    status, out, err = run(f"fit y.npy --regions r.npy --smoothness 0.5 --json {mode}")
+    assert (status, out["n_regions"]) == (0, 2)
+    assert f"labels 7, {2**40} become regions 0 to 1" in err
 
 
 def test_a_tiled_fill_of_logarithms_is_in_the_datas_units(run):

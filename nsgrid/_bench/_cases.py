@@ -16,13 +16,12 @@ from nsgrid._bench._timing import Prepare, time_runs
 from nsgrid._data.geometry import Pair
 from nsgrid._result import parts_of
 from nsgrid._util.checks import Array, Labels
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid.datasets import Scene, make_scene
 
 WORKS = ("product", "setup", "apply", "solve", "setup+solve", "fit", "fit-auto", "predict")
 HAS_BASELINE = ("product", "solve", "setup+solve")
 _RTOL = 1e-6
-_SCENE_BYTES_PER_PIXEL = 200
 
 Facts = dict[str, Any]
 #: The work, and what to say of its result.
@@ -98,7 +97,7 @@ def measure_here(case: Case, scene: Scene, repeats: int) -> Measurement:
 @functools.lru_cache(maxsize=1)
 def _scene(name: str, shape: Pair, gaps: str, n_compact: int | None) -> Scene:
     what = f"Simulating a {shape[0]}×{shape[1]} grid"
-    check_memory(_SCENE_BYTES_PER_PIXEL * math.prod(shape), what, "Choose a smaller size.")
+    check_memory(BYTES_PER_PIXEL["scene"] * math.prod(shape), what, "Choose a smaller size.")
     regions = None if n_compact is None else compact_regions(shape, n_compact)
     return make_scene(name, shape, gaps=gaps, regions=regions)
 

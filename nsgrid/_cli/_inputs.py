@@ -1,7 +1,6 @@
 """From the sources on the command line to arrays on one grid."""
 
 import argparse
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgrid._cli._sources import companions
-from nsgrid._util.checks import Array
+from nsgrid._data.labels import LABEL_RULE, breaks_label_rule, check_regions
+from nsgrid._data.transforms import logarithm, report_nonpositive
+from nsgrid._util.checks import Array, reject
+from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid.io import Grid, line_up, read_for, split_source, with_x_along_columns, write
-
-# A lower bound for a fit, so that a file far too large is refused from its header.
-_BYTES_PER_PIXEL = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,27 +88,16 @@ def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Ar
             f"{source}: {count} observed pixels have no region, or a negative one. Label every "
             "one with whole numbers from 0 up."
         )
+    reject(breaks_label_rule(values, ~gaps), values, source, LABEL_RULE)
     found, numbers = np.unique(values[labelled], return_inverse=True)
-    if len(fractions := found[found % 1 != 0]):
-        raise ValueError(f"{source}: it holds {fractions[0]:g}, but labels must be whole numbers.")
-    if len(hidden := np.setdiff1d(found, values[~gaps])):
-        raise ValueError(
-            f"{source}: the region labelled {hidden[0]:.0f} lies wholly in a gap, but needs "
-            "observed pixels to be fitted. Merge it into a neighbour."
-        )
-    if not np.array_equal(found, np.arange(len(found))):
-        shown = ", ".join(f"{label:.0f}" for label in found[:12]) + (", ..." * (len(found) > 12))
-        warnings.warn(
-            f"{source}: the labels {shown} become regions 0 to {len(found) - 1}, in that order.",
-            stacklevel=2,
-        )
+    check_regions(found, values[~gaps], renumber=True, prefix=f"{source}: ")
     labels = np.full(values.shape, np.nan)
     labels[labelled] = numbers
     return labels
 
 
 def _read(source: str, nodata: float | None) -> Grid:
-    grid = read_for(source, nodata, _BYTES_PER_PIXEL)
+    grid = read_for(source, nodata, BYTES_PER_PIXEL["read to fit"])
     if len(infinite := np.argwhere(np.isinf(grid.values))):
         raise ValueError(
             f"{source}: {len(infinite)} values are infinite, the first at row {infinite[0, 0]}, "
@@ -137,9 +125,8 @@ def covariate_names(sources: list[str], grids: list[Grid]) -> list[str]:
 def _transform(source: str, values: Array, log: bool) -> Array:
     if not log:
         return values
-    positive = values > 0
-    if not positive.any() and not np.isnan(values).all():
+    logs, lost = logarithm(values)
+    if lost and np.isnan(logs).all():
         raise ValueError(f"{source}: no value is above 0, so --log leaves nothing. Leave it out.")
-    if count := np.count_nonzero(values <= 0):
-        warnings.warn(f"{source}: --log turns {count} values <= 0 into gaps.", stacklevel=2)
-    return np.log(values, out=np.full(values.shape, np.nan), where=positive)
+    report_nonpositive(lost, f"{source}: ")
+    return logs

@@ -81,7 +81,7 @@ def run_source(
 def _record(job: _Job) -> Record | None:
     settings = {name: each for name, each in vars(job.options).items() if name not in _INCIDENTAL}
     inputs = input_files(job.source, job.options)
-    return job.output and Record(job.output, inputs, settings | {"source": job.source})
+    return Record(job.output, inputs, settings | {"source": job.source}) if job.output else None
 
 
 def _recall(record: Record) -> Report | None:

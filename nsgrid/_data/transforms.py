@@ -1,8 +1,22 @@
-"""From a prediction of logarithms to one in the data's own units."""
+"""Logarithms of the data, and the way back from a prediction of them."""
+
+import warnings
 
 import numpy as np
 
 from nsgrid._util.checks import Array
+
+
+def logarithm(values: Array) -> tuple[Array, int]:
+    """With gaps for the values that have none, and how many those are."""
+    logs = np.log(values, out=np.full(values.shape, np.nan), where=values > 0)
+    return logs, int(np.count_nonzero(values <= 0))
+
+
+def report_nonpositive(count: int, prefix: str = "") -> None:
+    """Tell the user what `logarithm` lost."""
+    if count:
+        warnings.warn(f"{prefix}--log turns {count} values <= 0 into gaps.", stacklevel=3)
 
 
 def lognormal_moments(mean: Array, std: Array) -> tuple[Array, Array]:

@@ -12,6 +12,30 @@ _ALWAYS_FITS = 16 * 2**20
 _PROC = Path("/proc")
 _CGROUP = Path("/sys/fs/cgroup")
 
+#: About what each kind of work needs at its peak, for each pixel of the grid.
+BYTES_PER_PIXEL = {
+    "read": 24,  # the stored values, their float64 copy, and a few masks
+    "read to fit": 500,  # less than any fit, so that a header can rule one out
+    "operator": 120,  # with its preconditioner and one solve
+    "scene": 200,
+    "simulate": 550,
+    "tile": 600,  # to fit or fill one, on a worker
+    "points": 650,  # to model the grid that scattered points span
+    "predict": 750,
+    "fill": 750,
+    "denoise": 900,
+}
+#: What an operator needs besides, for each pixel of the embedding.
+BYTES_PER_EMBEDDED_PIXEL = 40
+
+
+def bytes_to_fit(pixels: int, embedded: int, probes: int, coefficients: int) -> int:
+    return (440 + 10 * probes + 24 * max(coefficients, 4)) * pixels + 60 * embedded
+
+
+def bytes_to_find_regions(pixels: int, layers: int, threads: int) -> int:
+    return (200 + 24 * layers + 40 * threads) * pixels
+
 
 class MemoryLimitError(MemoryError, ValueError):
     """The work asked for needs more memory than this process can have."""

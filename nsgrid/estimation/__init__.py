@@ -13,7 +13,6 @@ from nsgrid.estimation._inputs import (
     place_by_regions,
     place_by_weights,
     usable_pixels,
-    with_nearest_labels,
 )
 from nsgrid.estimation._least_squares import ROUNDING, Moments, pooled, scaling_of
 from nsgrid.estimation._objectives import (
@@ -84,5 +83,4 @@ __all__ = [
     "term_key",
     "usable_pixels",
     "vector_covariance",
-    "with_nearest_labels",
 ]

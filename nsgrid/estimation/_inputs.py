@@ -7,8 +7,8 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
+from nsgrid._data.labels import check_regions, fill_from_nearest
 from nsgrid._util.checks import Array, Labels, Mask, as_real, check_choice, check_shape, reject
 from nsgrid.estimation._problem import MEANS, Problem, Regression
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
@@ -51,28 +51,11 @@ def place_by_weights(weights: Array, observed: Mask) -> dict[str, Any]:
 def place_by_regions(regions: Any, observed: Mask) -> dict[str, Any]:
     values = as_real(regions, "regions")
     check_shape(values, observed.shape, "regions")
-    values = with_nearest_labels(values, ~(values >= 0) & ~observed)
+    # A label is often missing where the image is. Such a gap joins the nearest region.
+    values = fill_from_nearest(values, ~(values >= 0) & ~observed)
     labels: Labels = as_regions(values, (observed.shape[0], observed.shape[1]))
-    present, count = np.unique(labels[observed]), int(labels.max()) + 1
-    if len(present) < count:
-        k = int(np.flatnonzero(np.append(present, -1) != np.arange(len(present) + 1))[0])
-        if (labels == k).any():
-            raise ValueError(
-                f"Region {k} lies wholly in a gap, but needs observed pixels to be fitted. "
-                "Merge it into a neighbour."
-            )
-        raise ValueError(
-            f"regions skips the label {k}, but labels must run from 0 to q − 1. Renumber them, "
-            "as np.unique(regions, return_inverse=True)[1].reshape(regions.shape) does."
-        )
-    return {"regions": labels, "n_local": count}
-
-
-def with_nearest_labels(labels: Array, unlabelled: Mask) -> Array:
-    """A label is often missing where the image is. Such a gap joins the nearest region."""
-    if not unlabelled.any():
-        return labels
-    return labels[tuple(scipy.ndimage.distance_transform_edt(unlabelled, None, False, True))]
+    check_regions(found := np.unique(labels), labels[observed])
+    return {"regions": labels, "n_local": len(found)}
 
 
 def local_patterns(local: Any, layout: Layout) -> list[Kernel]:

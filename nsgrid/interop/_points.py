@@ -9,12 +9,10 @@ from nsgrid._data.geometry import Embedding, Spacing
 from nsgrid._fit import fit
 from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array, Seed, check_choice, reject
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid.estimation import FREE
 from nsgrid.interop._nodes import ON_NODE, Nodes, extent
 from nsgrid.kernels import Kernel
-
-_BYTES_PER_PIXEL = 650
 
 
 class PointModel:
@@ -120,7 +118,9 @@ class _Surfaces:
 def _affordable(pixels: Array, what: str, remedy: str) -> tuple[int, int]:
     rows, columns = extent(np.minimum(pixels, 2.0**62))
     check_memory(
-        _BYTES_PER_PIXEL * rows * columns, f"{what} span {rows:,}×{columns:,} cells. That", remedy
+        BYTES_PER_PIXEL["points"] * rows * columns,
+        f"{what} span {rows:,}×{columns:,} cells. That",
+        remedy,
     )
     return rows, columns
 

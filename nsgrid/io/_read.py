@@ -4,8 +4,9 @@ import os
 import warnings
 from collections.abc import Callable
 
+from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid.io._grid import Grid, as_read
-from nsgrid.io._request import READ_BYTES_PER_PIXEL, Request, SeveralImagesError
+from nsgrid.io._request import Request, SeveralImagesError
 from nsgrid.io._sources import split_raster_source, split_source
 from nsgrid.io.formats import FORMATS, format_by_content
 from nsgrid.io.formats.values import undeclared_nodata
@@ -39,7 +40,7 @@ def read(source: str | os.PathLike[str], *, nodata: float | None = None) -> Grid
     ImportError
         If the format needs the ``io`` extra.
     """
-    return read_for(source, nodata, READ_BYTES_PER_PIXEL)
+    return read_for(source, nodata, BYTES_PER_PIXEL["read"])
 
 
 def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pixel: float) -> Grid:

@@ -6,10 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 
-# The stored values, their float64 copy, and a few masks.
-READ_BYTES_PER_PIXEL = 24
 _MOST_LISTED = 24
 _SHRINK = "Crop it, resample it to larger pixels, or see --tile of nsgrid fit and fill."
 
@@ -33,7 +31,7 @@ class Request:
     path: Path
     name: str | None = None
     nodata: float | None = None
-    bytes_per_pixel: float = READ_BYTES_PER_PIXEL
+    bytes_per_pixel: float = BYTES_PER_PIXEL["read"]
 
     def error(self, message: str) -> FileError:
         return FileError(f"{self.path}: {message}")

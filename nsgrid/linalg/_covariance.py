@@ -18,7 +18,7 @@ from nsgrid._util.checks import (
     count_threads,
     reject,
 )
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, BYTES_PER_PIXEL, check_memory
 from nsgrid.kernels import Kernel, check_kernel
 from nsgrid.linalg._circulant import embedding_of
 from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
@@ -26,10 +26,6 @@ from nsgrid.linalg._logdet import log_determinant
 from nsgrid.linalg._sampling import Sampler
 from nsgrid.linalg._system import PRECONDITIONERS, System
 from nsgrid.linalg._vectors import Preconditioner, SymmetricOperator, solve_vectors
-
-# For the operator, its preconditioner and one solve, per pixel of the grid and of the embedding.
-_BYTES_PER_PIXEL = 120
-_BYTES_PER_EMBEDDED_PIXEL = 40
 
 
 class Covariance(SymmetricOperator):
@@ -89,8 +85,8 @@ class Covariance(SymmetricOperator):
         if shared is None and not local:
             raise ValueError("The covariance has no kernel. Pass shared=, local= or both.")
         check_memory(
-            _BYTES_PER_PIXEL * grid.size
-            + _BYTES_PER_EMBEDDED_PIXEL * grid.torus[0] * grid.torus[1],
+            BYTES_PER_PIXEL["operator"] * grid.size
+            + BYTES_PER_EMBEDDED_PIXEL * grid.torus[0] * grid.torus[1],
             f"A covariance on a {grid.shape[0]}×{grid.shape[1]} grid",
             "Crop or coarsen the grid, or use a smaller embedding.",
         )

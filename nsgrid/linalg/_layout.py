@@ -7,6 +7,7 @@ import scipy.ndimage
 from numpy.typing import ArrayLike, NDArray
 
 from nsgrid._data.geometry import Geometry, Pair
+from nsgrid._data.labels import LABEL_RULE, breaks_label_rule
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import (
@@ -162,8 +163,7 @@ def as_observed(observed: ArrayLike | None, shape: Pair) -> Mask:
 def as_regions(regions: ArrayLike, shape: Pair) -> Labels:
     labels = as_real(regions, "regions")
     check_shape(labels, shape, "regions")
-    whole = (labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))
-    reject(~whole, labels, "regions", "labels must be whole numbers from 0 up. Renumber them.")
+    reject(breaks_label_rule(labels) | (labels >= 2**31), labels, "regions", LABEL_RULE)
     return np.array(labels, np.int32, order="C")
 
 

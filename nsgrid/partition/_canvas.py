@@ -83,10 +83,3 @@ def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
     for axis in (0, 1):
         values = np.add.reduceat(values, np.arange(0, values.shape[axis], side), axis)
     return values
-
-
-def fill_from_nearest(labels: NDArray[Any], unknown: Mask) -> NDArray[Any]:
-    if not unknown.any():
-        return labels
-    nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
-    return labels[tuple(nearest)]

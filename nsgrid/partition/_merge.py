@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from nsgrid._data.geometry import Geometry
+from nsgrid._data.labels import fill_from_nearest
 from nsgrid._util.checks import Array, Labels
 from nsgrid._util.progress import Report, part_of
 from nsgrid.partition._blocks import BlockTable, deviance, tabulate
-from nsgrid.partition._canvas import fill_from_nearest
 from nsgrid.partition._partition import Candidate, make_candidate
 
 CUTOFFS = (0.0005, 0.001, 0.002, 0.003, 0.004, 0.005, 0.006, 0.007, 0.008, 0.009)

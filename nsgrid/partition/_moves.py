@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy import ndimage
 
+from nsgrid._data.labels import fill_from_nearest
 from nsgrid._native import core
 from nsgrid._util.checks import Array
-from nsgrid.partition._canvas import BORDER, Canvas, Map, block_sums, fill_from_nearest
+from nsgrid.partition._canvas import BORDER, Canvas, Map, block_sums
 from nsgrid.partition._cut import minimum_cut
 from nsgrid.partition._segmentation import APART, Segmentation, count_labels, tension
 from nsgrid.partition._texture import Texture, fit_texture

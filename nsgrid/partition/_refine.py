@@ -4,10 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from nsgrid._data.labels import fill_from_nearest
 from nsgrid._util.checks import Array
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import bytes_to_find_regions, check_memory
 from nsgrid._util.progress import Report
-from nsgrid.partition._canvas import Canvas, crop, fill_from_nearest
+from nsgrid.partition._canvas import Canvas, crop
 from nsgrid.partition._moves import least_size
 from nsgrid.partition._partition import Candidate, make_candidate
 from nsgrid.partition._prepare import condense, dither, hide_spikes
@@ -25,7 +26,7 @@ def refined_candidates(
     shape = rows, columns
     threads = min(threads, _MOST_THREADS)
     check_memory(
-        rows * columns * (200 + 24 * depth + 40 * threads),
+        bytes_to_find_regions(rows * columns, depth, threads),
         f"Finding the regions of a {rows}×{columns} grid",
         "Crop or coarsen the image.",
     )

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from nsgrid._data.labels import fill_from_nearest
 from nsgrid._native import core
 from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._bisect import bisect
-from nsgrid.partition._canvas import BORDER, Map, block_sums, crop, fill_from_nearest
+from nsgrid.partition._canvas import BORDER, Map, block_sums, crop
 from nsgrid.partition._curves import find_curves
 from nsgrid.partition._cut import minimum_cut
 from nsgrid.partition._jumps import step_gains

@@ -7,19 +7,19 @@ import numpy as np
 
 from nsgrid._native import core
 from nsgrid._util.checks import Array, Mask
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation import Estimate, Problem
 from nsgrid.linalg import Layout, Model, Sampler
 from nsgrid.prediction._kriging import Kriging
 from nsgrid.prediction._variance import kriging_variance
 
-# Relative errors in the energy norm: for the data, and for the columns of the design.
+# Relative errors in the energy norm: for the data, and for the columns of the design. The
+# data's shows in the mean itself, and the design's only in a small correction.
 _DATA_TOLERANCE = 1e-8
 _DESIGN_TOLERANCE = 1e-5
 # A prediction that misses the data by this share of their size has lost too much to rounding.
 _LARGEST_MISFIT = 1e-4
-_BYTES_PER_PIXEL = {"predict": 750, "denoise": 900, "simulate": 550}
 
 
 def krige(
@@ -46,11 +46,11 @@ def krige(
 def predict(
     problem: Problem, estimate: Estimate, *, noise: bool, report: Report = silent
 ) -> tuple[Array, Array]:
-    """Grids (mean, std) by universal kriging."""
+    """Grids (mean, std) by universal kriging (Cressie 1993, Statistics for Spatial Data, 3.4)."""
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
     check_memory(
-        _BYTES_PER_PIXEL["predict" if noise else "denoise"] * layout.grid.size,
+        BYTES_PER_PIXEL["predict" if noise else "denoise"] * layout.grid.size,
         f"Predicting a {shape[0]}×{shape[1]} grid",
         "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
     )
@@ -80,11 +80,14 @@ def predict(
 def simulate(
     problem: Problem, estimate: Estimate, count: int, conditional: bool, rng: np.random.Generator
 ) -> Array:
-    """`count` grids. Conditional ones draw the mean's coefficients too."""
+    """`count` grids. Conditional ones draw the mean's coefficients too.
+
+    They are conditioned by kriging (Journel 1974, Economic Geology 69, 673–687).
+    """
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
     check_memory(
-        (8 * count + _BYTES_PER_PIXEL["simulate"]) * layout.grid.size,
+        (8 * count + BYTES_PER_PIXEL["simulate"]) * layout.grid.size,
         f"Simulating {count:,} grids of {shape[0]}×{shape[1]}",
         "Draw fewer at a time.",
     )

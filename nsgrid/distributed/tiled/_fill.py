@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from nsgrid._data.labels import fill_from_nearest
 from nsgrid._data.transforms import lognormal_moments
 from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.distributed.tiled._objective import Plan
 from nsgrid.distributed.tiled._tiles import Tile, Tiling, grid_of, shape_of, widened, within
-from nsgrid.estimation import Regression, with_nearest_labels
+from nsgrid.estimation import Regression
 from nsgrid.io import Window
 from nsgrid.kernels import Parametric
 from nsgrid.linalg import Box, Layout, Model
@@ -87,7 +88,7 @@ def _place(plan: Plan, tile: Tile) -> tuple[dict[str, Any], bool]:
         return {}, True
     unlabelled = ~(labels >= 0)
     if not unlabelled.all():
-        labels = with_nearest_labels(labels, unlabelled)
+        labels = fill_from_nearest(labels, unlabelled)
     regions = plan.regions(labels).astype(np.int32)
     return {"regions": regions, "n_local": len(plan.labels)}, not unlabelled.all()
 

@@ -1,6 +1,5 @@
 """`fit_tiled`: check the arguments, and set up the problem that the tiles share."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -10,13 +9,14 @@ from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._fit import warn_of_shortfall
 from nsgrid._result import Fit
 from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator
+from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
 from nsgrid.distributed.tiled._estimate import estimate_tiled
 from nsgrid.distributed.tiled._objective import Outline, Plan
 from nsgrid.distributed.tiled._result import TiledFit
 from nsgrid.distributed.tiled._statistics import RasterStatistics, count_tile
-from nsgrid.distributed.tiled._tiles import BYTES_PER_PIXEL, Tiling
+from nsgrid.distributed.tiled._tiles import Tiling
 from nsgrid.estimation import (
     FREE,
     Estimation,
@@ -160,13 +160,13 @@ def fit_tiling(
 
     windows = tiling.windows
     with connected(client, len(windows)) as (client, share), reporting(progress) as report:
-        check_workers_memory(client, BYTES_PER_PIXEL * grid.size, "Use smaller tiles.")
+        check_workers_memory(client, BYTES_PER_PIXEL["tile"] * grid.size, "Use smaller tiles.")
         name, counts = str(tiling.y.header.path or "y"), []
         for count in results(client, (tiling.task(count_tile, [each], name) for each in windows)):
             counts.append(count)
             report("Reading the tiles", 0.05 * len(counts) / len(windows))
-        statistics = RasterStatistics(counts)
-        labels = [] if tiling.regions is None else _checked_labels(statistics.labels, renumber)
+        statistics = RasterStatistics(counts, renumber)
+        labels = [] if tiling.regions is None else statistics.labels
 
         layout = Outline(grid, statistics.sizes.sum(axis=0), len(labels))
         pattern = (shared, *local_patterns(local, layout))
@@ -199,19 +199,3 @@ def fit_tiling(
 
     warn_of_shortfall(estimate, stacklevel=3)
     return TiledFit(tiling, plan, problem, estimate, threads)
-
-
-def _checked_labels(labels: list[int], renumber: bool) -> list[int]:
-    skipped = next((k for k, label in enumerate(labels) if label != k), None)
-    if skipped is not None and not renumber:
-        raise ValueError(
-            f"regions skips the label {skipped}, but labels must run from 0 to q − 1. "
-            "Renumber them."
-        )
-    if skipped is not None:
-        shown = ", ".join(map(str, labels[:12])) + ", ..." * (len(labels) > 12)
-        warnings.warn(
-            f"The labels {shown} are called regions 0 to {len(labels) - 1}, in that order.",
-            stacklevel=3,
-        )
-    return labels

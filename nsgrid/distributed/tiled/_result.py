@@ -10,12 +10,12 @@ import numpy as np
 from nsgrid._result import ChiSquareTest, Fit, parts_of
 from nsgrid._summary import Summary, summarise
 from nsgrid._util.checks import Array, as_count
-from nsgrid._util.memory import check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected
 from nsgrid.distributed.tiled._fill import Filler, default_halo, filled_tiles
 from nsgrid.distributed.tiled._objective import Plan
-from nsgrid.distributed.tiled._tiles import BYTES_PER_PIXEL, Tiling, shape_of
+from nsgrid.distributed.tiled._tiles import Tiling, shape_of
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.io import Sink, sinks
 from nsgrid.kernels import Kernel
@@ -157,7 +157,7 @@ class TiledFit:
         halo, windows = as_count(halo, "halo", least=0), tiling.windows
         with connected(client, len(windows)) as (client, share), reporting(progress) as report:
             largest = max(math.prod(shape_of(tiling.widened(window, halo))) for window in windows)
-            check_workers_memory(client, BYTES_PER_PIXEL * largest, "Use a smaller halo.")
+            check_workers_memory(client, BYTES_PER_PIXEL["tile"] * largest, "Use a smaller halo.")
             plan = dataclasses.replace(self._plan, threads=self._threads or share)
             filler = Filler(plan, estimate.model, estimate.coefficients, noise, tiling.log)
             for done, (window, grids) in enumerate(filled_tiles(client, tiling, filler, halo), 1):

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nsgrid._data.labels import LABEL_RULE, breaks_label_rule, check_regions
+from nsgrid._data.transforms import report_nonpositive
 from nsgrid._util.checks import Array
 from nsgrid.distributed.tiled._tiles import Tile
 from nsgrid.estimation import ROUNDING, Moments, pooled, scaling_of
@@ -32,10 +34,8 @@ class TileStatistics:
 
 def count_tile(name: str, tile: Tile) -> TileStatistics:
     observed, labels = tile.observed, np.zeros(tile.y.shape) if tile.labels is None else tile.labels
-    whole = (labels >= 0) & (labels < 2**31) & (labels == np.floor(labels))
-    rule = "labels must be whole numbers from 0 up. Renumber them."
-    tile.reject(~whole & (observed | (labels >= 0)), labels, "regions", rule)
-    found = np.unique(labels[whole])
+    tile.reject(breaks_label_rule(labels, observed), labels, "regions", LABEL_RULE)
+    found = np.unique(labels[labels >= 0])
     _check_few(len(found))
     columns = np.array([grid[observed] for grid in (*tile.covariates.values(), tile.y)])
     moments = {}
@@ -59,7 +59,7 @@ def _check_few(n_labels: int) -> None:
 class RasterStatistics:
     """`labels[k]` is the stored label of region k, and `sizes[tile, k]` its observed pixels."""
 
-    def __init__(self, counts: Iterable[TileStatistics]) -> None:
+    def __init__(self, counts: Iterable[TileStatistics], renumber: bool) -> None:
         counts = list(counts)
         self.labels = sorted({label for count in counts for label in count.moments})
         _check_few(len(self.labels))
@@ -72,15 +72,12 @@ class RasterStatistics:
                 "y is all gaps, or has no pixel with all its covariates, but must have observed "
                 "pixels. Check its mask."
             )
-        if not (sizes := self.sizes.sum(axis=0)).all():
-            raise ValueError(
-                f"Region {self.labels[sizes.argmin()]} lies wholly in a gap, but needs observed "
-                "pixels to be fitted. Merge it into a neighbour."
-            )
+        check_regions(
+            self.labels, np.compress(self.sizes.any(axis=0), self.labels), renumber=renumber
+        )
         self._moments = [pooled(filter(None, column)) for column in zip(*table, strict=True)]
 
-        if lost := sum(count.n_nonpositive for count in counts):
-            warnings.warn(f"The logarithm turns {lost} values <= 0 into gaps.", stacklevel=4)
+        report_nonpositive(sum(count.n_nonpositive for count in counts))
         if lost := sum(count.n_without_covariate for count in counts):
             warnings.warn(
                 f"The covariates have gaps at {lost:,} observed pixels, which are left out of "

@@ -16,12 +16,11 @@ from nsgrid._data.geometry import (
     as_torus,
     embedded_length,
 )
+from nsgrid._data.transforms import logarithm
 from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Task
 from nsgrid.io import Raster, Window
 
-#: Roughly, what a worker needs to fit or fill a tile.
-BYTES_PER_PIXEL = 600
 # A tile's torus is the embedding of a grid this many tiles wide. The tile's far edges are then
 # more than a tile apart across the padding, and the same torus holds the tile with its halo.
 _TILES_PER_TORUS = 2
@@ -178,8 +177,8 @@ class _Reader:
         labels = grids.pop() if len(grids) > len(names) else None
         stored, n_nonpositive = grids[0], 0
         if self._log:
-            n_nonpositive = sum(int(np.count_nonzero(grid <= 0)) for grid in grids)
-            grids = [np.log(np.where(grid > 0, grid, np.nan)) for grid in grids]
+            logs = [logarithm(grid) for grid in grids]
+            grids, n_nonpositive = [grid for grid, _ in logs], sum(lost for _, lost in logs)
         covariates = dict(zip(self._covariates, grids[1:], strict=True))
         tile = Tile(window, grids[0], covariates, labels, stored, n_nonpositive)
         for grid, name in zip(grids, names, strict=True):
