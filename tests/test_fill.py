@@ -126,7 +126,10 @@ def test_odd_shapes_and_degenerate_images(shape, kind):
     mean, std = nsgrid.fill(np.ma.masked_array(truth, gaps))
     assert np.isfinite(std).all()
     assert std[gaps].min() > 0
-    assert np.abs(mean - truth).max() < 1.5 * np.ptp(truth)
+    # Against filling with the data's mean: nothing beats it on noise, and five pixels show little.
+    shares = {"plane": 0.02, "step": 0.6} if truth.size > 6 else {"plane": 0.3, "step": 1}
+    baseline = np.linalg.norm(truth[gaps] - truth[~gaps].mean())
+    assert np.linalg.norm(mean - truth) < shares.get(kind, 1.15) * baseline
 
 
 def test_nothing_to_fill():

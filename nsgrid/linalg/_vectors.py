@@ -35,7 +35,7 @@ class SymmetricOperator(LinearOperator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # SciPy's own attributes differ between its versions, so this version sets them afresh.
-        vars(self).update(state)
+        self.__dict__.update(state)
         super().__init__(np.dtype(np.float64), state["shape"])
 
     def _matvec(self, x: NDArray[Any]) -> NDArray[Any]:
