@@ -1,14 +1,17 @@
 """`load`: a saved fit, as the class that saved it."""
 
 import os
+import zipfile
+from typing import Any
 
 from nsgrid._result import Fit
-from nsgrid._saving import read_parts
+from nsgrid._saving import read_fit, restore_parts
 from nsgrid._util.checks import count_threads
+from nsgrid.distributed import TiledFit, restore_tiled
 
 
-def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. It predicts exactly as the saved one did.
+def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit | TiledFit:
+    """Read what `Fit.save` or `TiledFit.save` wrote. It predicts exactly as the saved one did.
 
     The file holds no pickle, so loading runs no code from it.
 
@@ -23,5 +26,12 @@ def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit:
     ValueError
         If the file is damaged, is not a saved fit, or comes from a newer version of nsgrid.
     """
-    parts = read_parts(path, count_threads(threads))
-    return Fit(parts.problem, parts.estimate, parts.frame)
+    count = count_threads(threads)
+
+    def restore(archive: zipfile.ZipFile, header: dict[str, Any]) -> Fit | TiledFit:
+        if "tiles" in header:
+            return TiledFit(*restore_tiled(archive, header), threads and count)
+        parts = restore_parts(archive, header, count)
+        return Fit(parts.problem, parts.estimate, parts.frame)
+
+    return read_fit(path, restore)

@@ -6,20 +6,32 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nsgrid.estimation import Evaluation, Maximum, maximise
+from nsgrid.estimation import (
+    Evaluation,
+    Maximum,
+    finish,
+    first_solvable,
+    maximise,
+    search,
+    vector_covariance,
+)
 from nsgrid.estimation._search import distinct_maxima
+from nsgrid.linalg import ConvergenceError
 
 PLANE = SimpleNamespace(
     lower=np.full(2, -np.inf),
     upper=np.full(2, np.inf),
     units=lambda x, information: np.ones(2),
     move=np.add,
+    clip=np.array,
+    named=lambda name: np.zeros(2, bool),
 )
 
 
 def evaluation(x, log_likelihood, score=None, information=None):
     none = np.zeros(0)
-    return Evaluation(np.array(x), log_likelihood, score, information, none, none, none, none)
+    probes = np.zeros((0, 2))
+    return Evaluation(np.array(x), log_likelihood, score, information, none, none, none, probes)
 
 
 @pytest.mark.parametrize("narrowness", [1e1, 1e2, 1e3, 1e4])
@@ -32,6 +44,25 @@ def test_a_narrow_curved_ridge_takes_few_steps(narrowness):
     found = maximise(objective, PLANE, objective(np.zeros(2)), tolerance=1e-4, most_evaluations=15)
     assert found.converged
     assert_allclose(found.best.x, [2, 0.4], atol=0.01)
+
+
+def test_any_model_can_use_the_search():
+    def likelihood(x, shift=0.0):
+        misfit = np.array([10 * (x[0] ** 2 - 1), x[0] - 1, 20 * (x[1] - shift)])
+        slopes = np.array([[20 * x[0], 0], [1, 0], [0, 20]])
+        return evaluation(x, -misfit @ misfit / 2, -slopes.T @ misfit, slopes.T @ slopes)
+
+    def exact(x):
+        if x[1] < 0.1:
+            raise ConvergenceError("singular")
+        return likelihood(x, 0.5)
+
+    objectives = SimpleNamespace(approximate=lambda budget: (likelihood, 1.0))
+    starts = [np.array([-2.0, 1.0]), np.array([2.0, 1.0])]
+    (rough,), _ = search(objectives, PLANE, starts)
+    found = finish(exact, PLANE, first_solvable(exact, PLANE, rough.best.x, starts[1]), [])
+    assert_allclose(found.best.x, [1, 0.5], atol=0.02)
+    assert_allclose(np.diag(vector_covariance(PLANE, found.best)), [1 / 401, 1 / 400], rtol=0.05)
 
 
 @pytest.mark.parametrize(("thinning", "kept"), [(1, [1]), (3, [1, 3]), (100, [1, 3, 0])])

@@ -75,6 +75,11 @@ def _numbered(path: Path, size: int) -> list[Path]:
 
 def _load(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
     fit = nsgrid.load(options.model, threads=options.threads)
+    if not isinstance(fit, nsgrid.Fit):
+        raise ValueError(
+            f"{options.model} is a tiled fit, but there are no simulations in tiles. Fit a part of "
+            "the image whole."
+        )
     y = parts_of(fit).problem.y
     if y.shape != inputs.y.shape or not np.allclose(y, inputs.y, 1e-12, 0, equal_nan=True):
         raise ValueError(

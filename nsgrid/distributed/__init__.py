@@ -11,6 +11,7 @@ from nsgrid.distributed._stack import fill_stack, fit_stack
 from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.distributed.tiled._fit import fit_tiled, fit_tiling
 from nsgrid.distributed.tiled._result import TiledFit
+from nsgrid.distributed.tiled._saving import restore_tiled
 from nsgrid.distributed.tiled._tiles import Tiling
 
 __all__ = ["TiledFit", "fill_stack", "fit_stack", "fit_tiled"]

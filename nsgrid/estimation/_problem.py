@@ -55,10 +55,6 @@ class Regression:
         return [Moments.of([grid[inside] for grid in grids]) for inside in groups]
 
     @property
-    def scaling(self) -> tuple[Array, Array]:
-        return self._centres, self._scales
-
-    @property
     def aliased(self) -> Mask:
         """The columns that add nothing within their region. They are 0, as are their slopes."""
         return np.isinf(self._scales).ravel()

@@ -5,7 +5,7 @@ Only the names in `__all__` are public. The rest are for nsgrid's other parts.
 
 # ruff: noqa: F401
 
-from nsgrid.io._alignment import line_up
+from nsgrid.io._alignment import View, line_up
 from nsgrid.io._grid import Grid, coordinates, with_coordinates, with_x_along_columns
 from nsgrid.io._read import list_images, read, read_for
 from nsgrid.io._request import FileError
@@ -15,7 +15,7 @@ from nsgrid.io.formats.npy import load_member, write_archive
 from nsgrid.io.formats.text.cells import as_text
 from nsgrid.io.formats.values import undeclared_nodata
 from nsgrid.io.windowed.opening import open_labels, open_raster
-from nsgrid.io.windowed.raster import Raster, Window, lazy_if_zarr
+from nsgrid.io.windowed.raster import Raster, Window, in_memory, lazy_if_zarr
 from nsgrid.io.windowed.sinks import Sink, check_sinks, sink_suffix, sinks
 
 __all__ = ["Grid", "read", "write"]

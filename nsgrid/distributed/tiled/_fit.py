@@ -1,5 +1,6 @@
 """`fit_tiled`: check the arguments, and set up the problem that the tiles share."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -8,29 +9,28 @@ import numpy as np
 from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._fit import warn_of_shortfall
 from nsgrid._result import Fit
-from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator
+from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator, as_real, check_shape
 from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected, results
 from nsgrid.distributed.tiled._estimate import estimate_tiled
-from nsgrid.distributed.tiled._objective import Outline, Plan
+from nsgrid.distributed.tiled._objective import Outline, Plan, problem_without_pixels
 from nsgrid.distributed.tiled._result import TiledFit
 from nsgrid.distributed.tiled._statistics import RasterStatistics, count_tile
 from nsgrid.distributed.tiled._tiles import Tiling
 from nsgrid.estimation import (
     FREE,
     Estimation,
-    Problem,
-    Regression,
     check_enough_pixels,
     check_has_kernel,
     check_mean,
     has_unknowns,
     local_patterns,
 )
-from nsgrid.io import Raster, lazy_if_zarr, open_labels, open_raster
+from nsgrid.io import Raster, in_memory, lazy_if_zarr, open_labels, open_raster
 from nsgrid.kernels import Kernel, check_kernel
 
+# In a smaller tile, nearly every pixel would lack some of its nearest neighbours.
 _SMALLEST_TILE = 8
 
 
@@ -63,10 +63,12 @@ def fit_tiled(
     y : FILE, FILE:NAME, a DataArray, or a Dask, Zarr or NumPy array
         GeoTIFF, Zarr, NetCDF and .npy files are read a tile at a time, by the workers.
     covariates : one such raster, a list of them (named x0, x1, …) or a dict of them
+        As in `nsgrid.fit`, one may be a DataArray along one of y's dimensions, such as `y.lat`.
     regions : such a raster of labels 0 … q − 1, or None
         None fits a stationary model. Regions are not searched for.
     shared, local, mean, probes, start, rng, progress
-        As in `nsgrid.fit`. Each tile has probes of its own.
+        As in `nsgrid.fit`. Each tile has probes of its own, and `start` is tried beside the
+        usual starts.
     tile : int
         The side of a tile, in pixels. Keep it above 20 ranges.
     nodata : float
@@ -110,25 +112,48 @@ def _open_tiling(y: Any, covariates: Any, regions: Any, side: int, nodata: float
             "a land-cover map or those of a coarsened image, or None for a stationary model."
         )
     labels = None if regions is None else getattr(regions, "labels", regions)
+    image = open_raster(y, "y", nodata)
     return Tiling.of(
-        open_raster(y, "y", nodata),
-        _open_covariates(covariates, nodata),
+        image,
+        _open_covariates(covariates, image, nodata),
         None if labels is None else open_labels(labels, nodata),
         side,
     )
 
 
-def _open_covariates(covariates: Any, nodata: float | None) -> dict[str, Raster]:
+def _open_covariates(covariates: Any, image: Raster, nodata: float | None) -> dict[str, Raster]:
     if not isinstance(covariates, Mapping):
+        if isinstance(covariates, list | tuple) and covariates and _is_row(covariates[0]):
+            covariates = as_real(covariates, "covariates")
         several = isinstance(covariates, list | tuple) or getattr(covariates, "ndim", 2) == 3
         listed = covariates if several else [] if covariates is None else [covariates]
         covariates = {f"x{i}": each for i, each in enumerate(lazy_if_zarr(listed))}
     if "intercept" in covariates:
         raise ValueError("A covariate is named 'intercept', but that name is taken. Rename it.")
     return {
-        str(name): open_raster(source, f"covariate {name!r}", nodata)
+        str(name): _open_covariate(source, f"covariate {name!r}", image, nodata)
         for name, source in covariates.items()
+        # A Dataset may hold its CRS as a variable without dimensions.
+        if getattr(source, "dims", None) != ()
     }
+
+
+def _is_row(value: Any) -> bool:
+    """Whether a list that starts with `value` is one grid, and not a list of rasters."""
+    plain = isinstance(value, list | tuple | np.ndarray)
+    return plain and np.ndim(value) == 1
+
+
+def _open_covariate(source: Any, name: str, image: Raster, nodata: float | None) -> Raster:
+    """A DataArray along one of the image's dimensions is repeated along the other."""
+    dims = [dim for dim in getattr(source, "dims", ()) if dim in image.frame.dims]
+    if len(dims) != 1 or source.size != source.sizes[dims[0]]:
+        return open_raster(source, name, nodata)
+    line = as_real(image.frame.align(source, name, (1, 1)), name)
+    rows, columns = image.shape
+    check_shape(line, (rows, 1) if dims[0] == image.frame.dims[0] else (1, columns), name)
+    raster = in_memory(np.where(line == nodata, np.nan, line), image.header)
+    return dataclasses.replace(raster, frame=image.frame)
 
 
 def fit_tiling(
@@ -176,9 +201,8 @@ def fit_tiling(
         scaling, offset, scale = statistics.least_squares(names, mean)
         if estimated and not scale:
             raise ValueError(NO_VARIATION)
-        nothing = np.zeros((0, 0))
-        regression = Regression(layout, dict.fromkeys(names, nothing), mean, scaling)
-        problem = Problem.checked(nothing, regression, offset, scale if estimated else 1.0)
+        scale = scale if estimated else 1.0
+        problem = problem_without_pixels(layout, names, mean, scaling, offset, scale)
         estimation = Estimation(problem, pattern)
         plan = Plan(
             grid=grid,

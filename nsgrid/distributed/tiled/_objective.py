@@ -41,6 +41,20 @@ class Outline(Layout):
         return self._sizes
 
 
+def problem_without_pixels(
+    layout: Outline,
+    names: list[str],
+    mean: str,
+    scaling: tuple[Array, Array],
+    offset: Array,
+    scale: float,
+) -> Problem:
+    """The whole raster's problem, as far as its parameters and their summary need it."""
+    nothing = np.zeros((0, 0))
+    regression = Regression(layout, dict.fromkeys(names, nothing), mean, scaling)
+    return Problem.checked(nothing, regression, offset, scale)
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """All that a worker needs to set up a tile as a part of the whole problem."""

@@ -15,6 +15,7 @@ from nsgrid._util.progress import Progress, reporting
 from nsgrid.distributed._cluster import Client, check_workers_memory, connected
 from nsgrid.distributed.tiled._fill import Filler, default_halo, filled_tiles
 from nsgrid.distributed.tiled._objective import Plan
+from nsgrid.distributed.tiled._saving import write_tiled
 from nsgrid.distributed.tiled._tiles import Tiling, shape_of
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.io import Sink, sinks
@@ -22,7 +23,7 @@ from nsgrid.kernels import Kernel
 
 
 class TiledFit:
-    """A model fitted in tiles, as `fit_tiled` returns it. It holds no pixels.
+    """A model fitted in tiles, as `fit_tiled` returns it. It reads its rasters when it needs them.
 
     What it has in common with `nsgrid.Fit` means the same, for the tiles' summed likelihood.
     """
@@ -86,6 +87,14 @@ class TiledFit:
         """The estimates as a table, to print or to show in a notebook."""
         rows, columns = self._tiling.y.shape
         return summarise(parts_of(self._without_pixels), (rows, columns))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, for `nsgrid.load`. The file appears whole or not at all.
+
+        A raster that was given as a file is only named, so keep it: `predict` and `fill` read it
+        again. The values of any other raster go into the file.
+        """
+        write_tiled(self._tiling, self._plan, parts_of(self._without_pixels), path)
 
     def predict(
         self,

@@ -14,11 +14,19 @@ from nsgrid._util.optional import require
 from nsgrid.io._grid import Grid, with_x_along_columns
 from nsgrid.io._read import read
 from nsgrid.io._request import Request
-from nsgrid.io._sources import split_raster_source
+from nsgrid.io._sources import anchored, split_raster_source
 from nsgrid.io.formats import format_by_content, gdal, netcdf
 from nsgrid.io.formats.values import unpack
 from nsgrid.io.formats.variables import Variable, select
-from nsgrid.io.windowed.raster import CHUNK, Raster, Window, blank, open_array, open_labelled
+from nsgrid.io.windowed.raster import (
+    CHUNK,
+    Raster,
+    Window,
+    blank,
+    open_array,
+    open_labelled,
+    read_later,
+)
 
 _Layer: TypeAlias = tuple[slice | int, ...]
 
@@ -52,7 +60,9 @@ def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
         stored = read(source, nodata=nodata)
         grid = with_x_along_columns(stored)
         raster = Raster(grid, grid.values.__getitem__, frame=Frame(transposed=grid is not stored))
-    return replace(raster, header=replace(raster.header, path=path))
+    return replace(
+        raster, header=replace(raster.header, path=path), source=(anchored(source), nodata)
+    )
 
 
 def _select(request: Request, images: dict[str, Variable]) -> tuple[str, _Layer]:
@@ -73,7 +83,7 @@ def _open_npy(request: Request) -> Raster:
     array = _mapped(request)
     layer = _select(request, {"": Variable(array.shape, array.dtype, array.__getitem__)})[1]
     header = Grid(blank(request, array[layer].shape, array.dtype))
-    return Raster(header, lambda window: functools.partial(_read_npy, request, layer, window))
+    return Raster(header, read_later(_read_npy, request, layer))
 
 
 def _read_npy(request: Request, layer: _Layer, window: Window) -> Array:
@@ -135,7 +145,7 @@ def _open_tiff(request: Request) -> Raster:
         )
         header = gdal.place(request, header, dataset)
         levels = gdal.grey_levels(request, dataset, band)
-    return Raster(header, lambda part: functools.partial(_read_tiff, request, band, levels, part))
+    return Raster(header, read_later(_read_tiff, request, band, levels))
 
 
 def _read_tiff(request: Request, band: int, levels: Any, window: Window) -> Array:

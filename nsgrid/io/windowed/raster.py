@@ -34,6 +34,13 @@ class Raster:
     view: View = field(default_factory=View)
     #: The labels of a DataArray.
     frame: Frame = field(default_factory=Frame)
+    #: For a file, the absolute source and the no-data value that open it again.
+    source: tuple[str, float | None] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # NumPy would write out every one of the header's blank values.
+        header = replace(self.header, values=np.zeros((0, 0)))
+        return _unpickle, (self.shape, vars(self) | {"header": header})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,7 +64,23 @@ class Raster:
         else:  # By position, in the order in which they were given.
             transposed = self.frame.transposed != image.frame.transposed
         view = line_up(own, wanted, name, transposed)
-        return Raster(replace(wanted, path=own.path), self.cut, view)
+        return Raster(replace(wanted, path=own.path), self.cut, view, source=self.source)
+
+
+def _unpickle(shape: tuple[int, int], fields: dict[str, Any]) -> Raster:
+    header = replace(fields["header"], values=np.broadcast_to(np.nan, shape))
+    return Raster(**fields | {"header": header})
+
+
+def in_memory(values: Array, like: Grid) -> Raster:
+    """Values in the order of `like`. A single row or column stands for all of them."""
+    return Raster(
+        replace(like, path=None), functools.partial(_cut_repeated, values, like.values.shape)
+    )
+
+
+def _cut_repeated(values: Array, shape: tuple[int, ...], window: Window) -> Array:
+    return np.broadcast_to(values, shape)[window]
 
 
 def _check_same_coordinates(own: Frame, image: Frame, name: str) -> None:
@@ -84,12 +107,21 @@ def blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
 def open_array(request: Request, array: Any) -> Raster:
     header = Grid(blank(request, array.shape, array.dtype))
     if _is_zarr(array):
-        return Raster(header, lambda window: functools.partial(_read_zarr, request, array, window))
+        return Raster(header, read_later(_read_zarr, request, array))
     if require("dask", "distributed").is_dask_collection(array):
         if request.nodata is not None:
             array = array.map_blocks(functools.partial(_unpack, request), dtype=float)
         return Raster(header, array.__getitem__)
-    return Raster(header, lambda window: _unpack(request, array[window]))
+    return Raster(header, functools.partial(_cut_array, request, array))
+
+
+def read_later(read: Callable[..., Array], *arguments: Any) -> Callable[[Window], Any]:
+    """A `cut` that leaves `read(*arguments, window)` to a worker. Unlike a lambda, it pickles."""
+    return functools.partial(functools.partial, read, *arguments)
+
+
+def _cut_array(request: Request, array: Any, window: Window) -> Array:
+    return _unpack(request, array[window])
 
 
 def _unpack(request: Request, stored: Any) -> Array:
