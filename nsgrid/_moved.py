@@ -21,6 +21,14 @@ _MOVED = (
     ("_fill_check", "cross_validate", "_cross_validate", "cross_validate"),
     ("_saving", "load", "_load", "load"),
     ("distributed._fit", "fit_tiled", "distributed", "fit_tiled"),
+    # In 0.1.0 a tiled fit pickled only if its rasters were read through Dask.
+    ("distributed._result", "TiledFit", "distributed", "TiledFit"),
+    ("distributed._tiles", "Tiling", "distributed", "Tiling"),
+    ("distributed._objective", "Plan", "distributed.tiled._objective", "Plan"),
+    ("distributed._objective", "Outline", "distributed.tiled._objective", "Outline"),
+    ("io._windows", "Raster", "io.windowed.raster", "Raster"),
+    ("io._windows", "_unpack", "io.windowed.raster", "_unpack"),
+    ("io._values", "unpack", "io.formats.values", "unpack"),
 )
 
 
