@@ -11,7 +11,7 @@ from nsgrid._load import load
 from nsgrid._moved import keep_old_places as _keep_old_places
 from nsgrid._result import Fit
 from nsgrid._util.version import version as _version
-from nsgrid.kernels import Matern, QuasiMatern, Stationary
+from nsgrid.kernels import Kernel, Matern, QuasiMatern, Stationary, parameter
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 from nsgrid.partition import Partition, find_regions, rand_index
 
@@ -20,6 +20,7 @@ __all__ = [
     "ConvergenceError",
     "Covariance",
     "Fit",
+    "Kernel",
     "Matern",
     "Partition",
     "QuasiMatern",
@@ -30,6 +31,7 @@ __all__ = [
     "fit",
     "likelihood_ratio",
     "load",
+    "parameter",
     "pcg",
     "rand_index",
 ]

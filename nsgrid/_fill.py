@@ -13,7 +13,7 @@ from nsgrid._util.checks import Array, Seed, as_generator, count_threads
 from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import build_problem, usable_pixels
-from nsgrid.kernels import PARAMETERS, QuasiMatern, Term
+from nsgrid.kernels import Kernel, QuasiMatern, shown_values
 from nsgrid.linalg import Layout
 from nsgrid.prediction import Ensemble, fill_gaps, report_lost
 
@@ -137,8 +137,6 @@ def _describe(ensemble: Ensemble, covariates: list[str]) -> str:
     return "\n".join(lines)
 
 
-def _briefly(term: Term) -> str:
-    values = {name: getattr(term, name) for name in PARAMETERS}
-    if values["anisotropy"] == 1:
-        del values["anisotropy"], values["angle"]
+def _briefly(term: Kernel) -> str:
+    values = shown_values(term)
     return f"{type(term).__name__}({', '.join(f'{k}={v:.3g}' for k, v in values.items())})"

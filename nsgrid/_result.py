@@ -17,8 +17,8 @@ from nsgrid._summary import Summary, summarise
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, reporting
-from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale
-from nsgrid.kernels import Kernel
+from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale, term_key
+from nsgrid.kernels import Kernel, parameters_of
 from nsgrid.linalg import Covariance, System, covariance_of
 from nsgrid.prediction import predict, simulate
 
@@ -187,9 +187,16 @@ class Fit:
                 f"{name_a} and {name_b} are different kinds of parameter, but a comparison needs "
                 "two of one kind, such as two ranges or two slopes."
             )
-        (kind,) = kinds
+        described = {
+            f"{term_key(process, i, len(kernel.terms))}.{name}": description
+            for process, kernel in enumerate(self._parts.estimate.model)
+            if kernel is not None
+            for i, term in enumerate(kernel.terms)
+            for name, description in parameters_of(term).items()
+        }
+        is_angle = name_a in described and described[name_a].role == "angle"
         (a, error_a), (b, error_b) = (
-            on_normal_scale(parameters[n], kind) for n in (name_a, name_b)
+            on_normal_scale(parameters[n], described.get(n)) for n in (name_a, name_b)
         )
         if math.isinf(error_a + error_b):
             warnings.warn(
@@ -198,7 +205,7 @@ class Fit:
                 stacklevel=2,
             )
             return ChiSquareTest(0.0, 1, 1.0)
-        difference = math.remainder(a - b, math.pi) if kind == "angle" else a - b
+        difference = math.remainder(a - b, math.pi) if is_angle else a - b
         order = list(parameters)
         correlation = self._parts.estimate.correlations[order.index(name_a), order.index(name_b)]
         ratio = error_b / error_a

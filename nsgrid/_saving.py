@@ -23,14 +23,17 @@ from nsgrid._util.checks import Array, as_count, as_number, check_choice
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, check_memory
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
 from nsgrid.io import FileError, load_member, write_archive
-from nsgrid.kernels import PARAMETERS, Kernel, Matern, QuasiMatern, add_terms
+from nsgrid.kernels import (
+    UnknownKernelError,
+    from_record,
+    to_record,
+)
 from nsgrid.linalg import Layout, as_observed, as_regions
 
 FORMAT = "nsgrid fit"
-VERSION = 1
+VERSION = 2
 _HEADER = "header.json"
 _LARGEST_HEADER = 2**26
-_FAMILIES = {"QuasiMatern": QuasiMatern, "Matern": Matern}
 _Restored = TypeVar("_Restored")
 
 
@@ -51,16 +54,17 @@ def write_fit(
     """All of `parts` but its pixels, with more `entries` for the header and the arrays `data`."""
     problem, estimate = parts.problem, parts.estimate
     layout, regression = problem.layout, problem.regression
+    kernels = [kernel and to_record(kernel) for kernel in estimate.model]
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _version_for(kernels, entries),
         "shape": layout.grid.shape,
         "spacing": layout.grid.spacing,
         "embedding": layout.grid.torus,
         "placement": (
             "weights" if layout.weights is not None else "regions" if layout.n_local else "none"
         ),
-        "kernels": [kernel and _describe(kernel) for kernel in estimate.model],
+        "kernels": kernels,
         "mean": regression.mean,
         "covariates": list(regression.covariates),
         "scale": problem.scale,
@@ -90,17 +94,10 @@ def write_fit(
             archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
 
 
-def _describe(kernel: Kernel) -> list[dict[str, Any]]:
-    for term in kernel.terms:
-        if type(term) not in _FAMILIES.values():
-            raise ValueError(
-                f"The fit has a {type(term).__name__} kernel, but a saved fit holds no code, so "
-                "only QuasiMatern and Matern can be saved. Keep the script that makes the fit."
-            )
-    return [
-        {"family": type(term).__name__, **{name: getattr(term, name) for name in PARAMETERS}}
-        for term in kernel.terms
-    ]
+def _version_for(kernels: list[Any], entries: dict[str, Any]) -> int:
+    """The oldest that holds them, so that earlier releases read what they can."""
+    new_kernel = any("fields" in term for terms in kernels for term in terms or ())
+    return 2 if entries or new_kernel else 1
 
 
 def read_parts(path: str | os.PathLike[str], threads: int) -> Parts:
@@ -119,6 +116,8 @@ def read_fit(
                 return restore(archive, _read_header(path, archive))
         except (FileError, MemoryError):
             raise
+        except UnknownKernelError as error:
+            raise FileError(f"{path}: {error}") from None
         except Exception as error:  # zipfile, zlib, json and NumPy each have errors of their own
             cause = f"{error} is missing" if type(error) is KeyError else str(error)
             raise FileError(
@@ -155,14 +154,6 @@ def read_array(
     if finite and not np.isfinite(array).all():
         raise ValueError(f"{name} is not finite")
     return np.ascontiguousarray(array, float)
-
-
-def _kernel(terms: list[dict[str, Any]]) -> Kernel:
-    if not terms:
-        raise ValueError("a kernel has no terms")
-    return add_terms(
-        [_FAMILIES[t["family"]](*(as_number(t[name], name) for name in PARAMETERS)) for t in terms]
-    )
 
 
 def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
@@ -218,7 +209,7 @@ def restore_estimate(
         raise ValueError("the parameters do not match the mean")
     table = read_array(archive, "parameters", (len(statuses), 4), finite=False).tolist()
     return Estimate(
-        model=(None if shared is None and local else _kernel(shared), *map(_kernel, local)),
+        model=(None if shared is None and local else from_record(shared), *map(from_record, local)),
         coefficients=read_array(archive, "coefficients", (size,)),
         coefficient_covariance=read_array(archive, "coefficient_covariance", (size, size)),
         parameters={

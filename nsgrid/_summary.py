@@ -11,7 +11,7 @@ from scipy import special
 from nsgrid._data.geometry import Pair
 from nsgrid._parts import Parts
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
-from nsgrid.kernels import PARAMETERS
+from nsgrid.kernels import is_matern, parameters_of, shown_values
 
 Row = tuple[str, ...]
 
@@ -103,15 +103,15 @@ def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
         terms = kernel.terms if kernel is not None else ()
         for i, term in enumerate(terms):
             owner, rows = term_key(process, i, len(terms)), []
-            for name in PARAMETERS:
-                key, value = f"{owner}.{name}", getattr(term, name, None)
+            shown = shown_values(term)
+            for name in parameters_of(term):
+                key = f"{owner}.{name}"
                 if (p := estimate.parameters.get(key)) is not None:
                     rows.append((key, *_estimate_cells(p), "" if p.status == "ok" else p.status))
-                elif value is not None and (
-                    name not in ("anisotropy", "angle") or getattr(term, "anisotropy", 1) != 1
-                ):
-                    rows.append((key, f"{value:.4g}", "", "", "", "held"))
-            groups.append(rows[:1] if getattr(term, "variance", 1) == term.nugget == 0 else rows)
+                elif name in shown:
+                    rows.append((key, f"{shown[name]:.4g}", "", "", "", "held"))
+            absent = is_matern(term) and shown.get("variance") == shown.get("nugget") == 0
+            groups += [rows[:1] if absent else rows] if rows else []
     return groups
 
 

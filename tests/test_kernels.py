@@ -7,7 +7,9 @@ import scipy.stats
 
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
 from nsgrid._data.geometry import Geometry, embedded_length
-from nsgrid.kernels import PARAMETERS
+from nsgrid.kernels import lags_on, parameters_of
+
+PARAMETERS = tuple(parameters_of(Matern()))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,7 @@ def test_derivatives_match_finite_differences(family, name, values):
         for s in (step, -step)
     )
     dy, dx = np.arange(9)[:, None], np.arange(-39, 40)
-    derivatives = kernel.lags_on(Geometry.of(shape, spacing), shape, [PARAMETERS]).at(dy, dx)
+    derivatives = lags_on(kernel, Geometry.of(shape, spacing), shape, [PARAMETERS]).at(dy, dx)
     expected = ((up - down) / (2 * step))[dy, dx]
     np.testing.assert_allclose(derivatives[1 + PARAMETERS.index(name)], expected, atol=1e-7)
 
@@ -79,7 +81,7 @@ def test_smooth_matern_is_a_gamma_mixture_of_gaussians(nu):
 def test_matern_far_shorter_than_a_pixel_is_white_noise(nu):
     kernel, shape = Matern(1, 1e-10, nu), (2, 3)
     np.testing.assert_allclose(Covariance(shape, shared=kernel).to_dense(), np.eye(6), atol=1e-15)
-    assert not kernel.lags_on(Geometry.of(shape), shape, [["range"]]).window((1, 1))[1].any()
+    assert not lags_on(kernel, Geometry.of(shape), shape, [["range"]]).window((1, 1))[1].any()
 
 
 def test_paper_parameters_round_trip():

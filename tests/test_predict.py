@@ -10,6 +10,7 @@ import nsgrid
 from nsgrid import Matern, QuasiMatern
 from nsgrid._data.geometry import Geometry
 from nsgrid.datasets import SCENES, make_scene
+from nsgrid.kernels import without_nugget
 from nsgrid.linalg import Layout
 from nsgrid.prediction import _variance, krige
 
@@ -19,8 +20,8 @@ def dense_kriging(y, design, noise=True, **model):
     whole = target = dense.covariance(y.shape, **model)
     if not noise:
         quiet = {
-            "shared": model.get("shared") and model["shared"].without_nugget(),
-            "local": [kernel.without_nugget() for kernel in model.get("local", ())],
+            "shared": model.get("shared") and without_nugget(model["shared"]),
+            "local": [without_nugget(kernel) for kernel in model.get("local", ())],
         }
         target = dense.covariance(y.shape, **model | quiet)
     seen = ~np.isnan(y).ravel()

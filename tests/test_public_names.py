@@ -1,5 +1,15 @@
-"""Every public name is a promise, so each must be in the reference."""
+"""Every public name is a promise, so each must be listed in its own place in docs/api.md.
 
+A name is listed by a table's cell or a paragraph that starts with it in backticks, or by its
+module's row under "Submodules". A member is listed in one of three ways:
+
+- as `Class.member`, anywhere;
+- in the first column of a table whose header is `Class.`;
+- in a later cell of the row that starts with the class.
+"""
+
+import dataclasses
+import inspect
 import re
 from pathlib import Path
 from types import ModuleType
@@ -9,23 +19,81 @@ import pytest
 import nsgrid
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-DOCUMENTED = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", REFERENCE))))
+MODULES = [nsgrid, nsgrid.io, nsgrid.interop, nsgrid.distributed]
+# These follow the interfaces of GSTools, scikit-learn and Verde, which document their members.
+ADAPTERS = {"GridGenerator", "GridRegressor", "Gridder"}
+CLASSES = [
+    value
+    for module in MODULES
+    for name in module.__all__
+    if inspect.isclass(value := getattr(module, name)) and name not in ADAPTERS
+]
 
 
-@pytest.mark.parametrize("module", [nsgrid, nsgrid.io, nsgrid.interop, nsgrid.distributed])
+def names_in(text):
+    """The name that each span of code starts with."""
+    return set(re.findall(r"^\.?(\w+)", "\n".join(re.findall(r"`([^`]+)`", text)), re.MULTILINE))
+
+
+def rows(text):
+    """Each table's rows, as (the header's first cell, the first cell, the other cells)."""
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
+        header, _, *body = (line.split("|", 2)[1:] for line in table.splitlines())
+        yield from ((header[0].strip(), first, rest) for first, rest in body)
+
+
+def listed_exports(module, text=REFERENCE):
+    if module is not nsgrid:
+        own = f"`{module.__name__}`"
+        return names_in(" ".join(rest for _, first, rest in rows(text) if first.strip() == own))
+    firsts = [first for header, first, _ in rows(text) if header == "Name"]
+    return names_in(" ".join(firsts + re.findall(r"\n\n(`[^`]+`)", text)))
+
+
+def listed_members(name, text=REFERENCE):
+    found = set(re.findall(rf"`(?:[\w.]+\.)?{name}\.(\w+)", text))
+    for header, first, rest in rows(text):
+        if header == f"`{name}.`":
+            found |= names_in(first)
+        elif re.match(rf" `{name}[`(]", first):
+            found |= names_in(rest)
+    return found
+
+
+def members(kind):
+    """Those that the class adds to its public bases, less the arguments of its constructor."""
+    inherited = {name for base in kind.__mro__[1:] if base in CLASSES for name in members(base)}
+    own = {name for base in kind.__mro__ if "nsgrid" in base.__module__ for name in vars(base)}
+    if dataclasses.is_dataclass(kind):
+        own |= {field.name for field in dataclasses.fields(kind)}
+    own |= set(inspect.get_annotations(kind))
+    if issubclass(kind, nsgrid.Kernel):
+        own -= set(inspect.signature(kind).parameters)
+    return {name for name in own - inherited if not name.startswith("_")}
+
+
+@pytest.mark.parametrize("module", MODULES)
 def test_exports_are_documented(module):
-    assert set(module.__all__) <= DOCUMENTED
+    assert set(module.__all__) - listed_exports(module) == set()
 
 
-@pytest.mark.parametrize(
-    "kind", [nsgrid.Fit, nsgrid.Covariance, nsgrid.QuasiMatern, nsgrid.Partition]
-)
+@pytest.mark.parametrize("kind", CLASSES)
 def test_members_are_documented(kind):
-    assert {name for name in vars(kind) if not name.startswith("_")} <= DOCUMENTED
+    assert members(kind) - listed_members(kind.__name__) == set()
+
+
+def test_a_mention_elsewhere_does_not_count():
+    text = (
+        "See `plot` and `fill`.\n\n| `Fit.` | Meaning |\n|---|---|\n| `save(path)` | As `bic` |\n"
+    )
+    assert listed_members("Fit", text) == {"save"}
+    assert not listed_members("Partition", text)
+    assert not listed_exports(nsgrid, text)
 
 
 def test_the_package_shows_only_what_is_documented():
-    assert set(dir(nsgrid)) <= DOCUMENTED
+    submodules = {module.__name__.partition(".")[2] for module in MODULES[1:]}
+    assert set(dir(nsgrid)) == {*nsgrid.__all__, *submodules, "__version__"}
     assert all(hasattr(nsgrid, name) for name in dir(nsgrid))
 
 

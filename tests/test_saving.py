@@ -82,9 +82,9 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         make()
         with pytest.raises(ValueError, match="not a fit saved by nsgrid"):
             nsgrid.load(path)
-    header = json.loads(contents["header.json"]) | {"version": 2}
+    header = json.loads(contents["header.json"]) | {"version": 3}
     repack(path, contents | {"header.json": json.dumps(header)})
-    with pytest.raises(ValueError, match="version 2, which is newer"):
+    with pytest.raises(ValueError, match="version 3, which is newer"):
         nsgrid.load(path)
 
 

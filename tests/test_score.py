@@ -15,10 +15,11 @@ from nsgrid.estimation import Problem, Regression
 from nsgrid.estimation._objectives import ExactObjective, VecchiaObjective, sample_stencils
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._scoring import QuadraticModel
-from nsgrid.kernels import PARAMETERS, Parametric
+from nsgrid.kernels import is_matern, parameters_of
 from nsgrid.linalg import Layout, System
 from nsgrid.linalg._logdet import draw_signs
 
+PARAMETERS = tuple(parameters_of(Matern()))
 STEP = 1e-5
 
 
@@ -36,7 +37,7 @@ def test_bilinear_forms_match_dense(seed):
     K = Covariance(shape, **options)
     layout, model = K._layout, K._system.model
     terms = [term for kernel in model if kernel for term in kernel.terms]
-    assume(all(isinstance(term, Parametric) for term in terms))
+    assume(all(is_matern(term) for term in terms))
     names = [[PARAMETERS] * len(kernel.terms) if kernel else [] for kernel in model]
     values = np.ravel([[term.variance, 0, 0, term.nugget, 0, 0] for term in terms])
     a, b = np.random.default_rng(seed).standard_normal((2, 3, K.shape[0]))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nsgrid._data.geometry import Geometry
 from nsgrid._util.checks import Array, Labels
-from nsgrid.kernels import Kernel
+from nsgrid.kernels import Kernel, lags_on
 
 _MOST_LAGS = 18
 _FEWEST_PAIRS = 30
@@ -48,7 +48,7 @@ def covariance_along(kernel: Kernel | None, grid: Geometry, axis: int, longest: 
     if kernel is None:
         return np.zeros(longest + 1)
     reach = (longest, 0) if axis == 0 else (0, longest)
-    window = kernel.lags_on(grid, (reach[0] + 1, reach[1] + 1)).window(reach)[0]
+    window = lags_on(kernel, grid, (reach[0] + 1, reach[1] + 1)).window(reach)[0]
     return window.ravel()[-longest - 1 :]
 
 

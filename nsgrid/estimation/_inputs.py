@@ -11,7 +11,7 @@ import numpy as np
 from nsgrid._data.labels import check_regions, fill_from_nearest
 from nsgrid._util.checks import Array, Labels, Mask, as_real, check_choice, check_shape, reject
 from nsgrid.estimation._problem import MEANS, Problem, Regression
-from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
+from nsgrid.kernels import Kernel, QuasiMatern, check_kernel, unknowns
 from nsgrid.linalg import Layout, Model, as_regions
 
 #: The default pattern.
@@ -88,7 +88,7 @@ def build_problem(
 
 
 def has_unknowns(pattern: Model) -> bool:
-    return any(kernel.unknowns() for kernel in pattern if kernel is not None)
+    return any(unknowns(kernel) for kernel in pattern if kernel is not None)
 
 
 def check_has_kernel(shared: Kernel | None, has_local: bool) -> None:

@@ -11,7 +11,7 @@ from nsgrid._util.progress import Report
 from nsgrid.estimation._objectives import RawProbes, fit_mean
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
-from nsgrid.kernels import Parametric
+from nsgrid.kernels import is_matern, value_of
 from nsgrid.linalg import ConvergenceError, Layout, Signs, System, likelihood_tolerance
 
 _MOST_EVALUATIONS = 3000
@@ -45,7 +45,7 @@ class _Coordinates:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self._logged = ~space.named("angle")
+        self._logged = space.logged | space.named("nugget")
         self._pairs = [
             (i, space.index[slot._replace(name="nugget")])
             for slot, i in space.index.items()
@@ -78,7 +78,7 @@ class _Coordinates:
 def _can_profile(space: Space) -> bool:
     """Whether the whole covariance can be rescaled: no variance or nugget is held above 0."""
     terms = [term for kernel in space.pattern if kernel is not None for term in kernel.terms]
-    free = all(isinstance(t, Parametric) and not t.variance and not t.nugget for t in terms)
+    free = all(is_matern(t) and not value_of(t, "variance") + value_of(t, "nugget") for t in terms)
     return free and bool(space.named("variance").any())
 
 

@@ -1,5 +1,6 @@
 """The free covariance parameters as one vector: its bounds, and how a step moves it."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,15 @@ from numpy.typing import NDArray
 
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array
-from nsgrid.kernels import PARAMETERS, Parametric, add_terms
+from nsgrid.kernels import (
+    add_terms,
+    is_matern,
+    parameters_of,
+    unit_of,
+    unknowns,
+    value_of,
+    with_values,
+)
 from nsgrid.linalg import Layout, Model
 
 # For data of variance 1; ranges are in pixels, and in lengths of the grid's longer side.
@@ -18,12 +27,17 @@ _SMOOTHNESS_BOUNDS = 0.01, 6.0
 _ANISOTROPY_BOUNDS = 0.02, 50.0
 _SHORTEST_RANGE = 0.05
 _LONGEST_RANGE = 2.5
+# Any other positive parameter is sought within this factor of its start: wide enough for a poor
+# start, and narrow enough that a formula's powers stay finite.
+_OPEN_FACTOR = 1e6
 
 # A step of length 1 changes a logarithm by 1, but that of a variance by this much: a variance has
 # to follow its range to the power of twice the smoothness.
 _VARIANCE_UNIT = 3.0
 _ANGLE_UNIT = 0.5
 _SMOOTHNESS_UNIT = 0.6
+# On a linear scale, this many steps of length 1 span a parameter's bounds.
+_STEPS_ACROSS = 4
 
 #: The logarithm is taken of the value plus this. The likelihood is regular at a smoothness of 0,
 #: where a plain logarithm would flatten it: steps would stall and intervals would be endless.
@@ -44,7 +58,7 @@ def term_key(process: int, term: int = 0, n_terms: int = 1) -> str:
 
 def hold_confounded_nuggets(pattern: Model, layout: Layout) -> Model:
     """Hold at 0 each free nugget that other free nuggets can stand in for exactly."""
-    free = [p for p, k in enumerate(pattern) if p and k is not None and "nugget" in k.unknowns()]
+    free = [p for p, k in enumerate(pattern) if p and k is not None and "nugget" in unknowns(k)]
     covered = bool(free) and len(free) == layout.n_local
     if free and layout.weights is not None:
         squares = np.array([layout.weight(p)[layout.observed] ** 2 for p in free])
@@ -56,15 +70,15 @@ def hold_confounded_nuggets(pattern: Model, layout: Layout) -> Model:
     for process, kernel in enumerate(pattern):
         if kernel is not None:
             terms = list(kernel.terms)
-            unknown = [i for i, term in enumerate(terms) if term.nugget is None]
+            unknown = [i for i, term in enumerate(terms) if "nugget" in unknowns(term)]
             for i in unknown[0 if process == 0 and covered else 1 :]:
-                terms[i] = terms[i].replace(nugget=0.0)
+                terms[i] = with_values(terms[i], nugget=0.0)
             held[process] = add_terms(terms)
     return tuple(held)
 
 
 class Space:
-    """Nuggets and angles enter the vector as they are, the other parameters as logarithms.
+    """Each parameter enters the vector as its kernel describes it: as a logarithm, or as it is.
 
     A nugget's best value is often 0, which a logarithm would never reach.
     """
@@ -72,7 +86,7 @@ class Space:
     def __init__(self, pattern: Model, layout: Layout) -> None:
         self.pattern = pattern
         self.layout = layout
-        self.names = [[t.free() for t in k.terms] if k is not None else [] for k in pattern]
+        self.names = [[unknowns(t) for t in k.terms] if k is not None else [] for k in pattern]
         self.slots = [
             Slot(process, term, name)
             for process, terms in enumerate(self.names)
@@ -80,8 +94,14 @@ class Space:
             for name in names
         ]
         self.index = {slot: i for i, slot in enumerate(self.slots)}
-        self.logged = ~(self.named("nugget") | self.named("angle"))
-        self.offsets = np.array([OFFSETS.get(slot.name, 0.0) for slot in self.slots])
+        terms = [k.terms if k is not None else () for k in pattern]
+        owners = [(terms[process][term], name) for process, term, name in self.slots]
+        self.descriptions = [parameters_of(term)[name] for term, name in owners]
+        #: What takes each description's bounds and start to the units of the pattern.
+        self.factors = [unit_of(term, name) for term, name in owners]
+        self._in_matern = [is_matern(term) for term, _ in owners]
+        self.logged = np.array([each.logged for each in self.descriptions], bool)
+        self.offsets = np.array([OFFSETS.get(each.role or "", 0.0) for each in self.descriptions])
         grid = layout.grid
         steps = [abs(s) for s, n in zip(grid.spacing, grid.shape, strict=True) if n > 1]
         self.pixel = min(steps, default=abs(grid.spacing[0]))
@@ -90,35 +110,56 @@ class Space:
         self.strengths = [1.0] * len(pattern)
         if layout.observed_weights is not None:
             self.strengths[1:] = [float(np.mean(w[w != 0] ** 2)) for w in layout.observed_weights]
-        limits = np.array([self._bounds(slot) for slot in self.slots]).reshape(-1, 2)
+        limits = np.array([self._bounds(i) for i in range(len(owners))]).reshape(-1, 2)
         self.lower, self.upper = self.encode(limits[:, 0]), self.encode(limits[:, 1])
 
     def raise_nugget_floor(self, factor: float) -> None:
         low = self.named("nugget") & (self.lower < 1 / factor)
-        self.lower = np.where(low, factor * self.lower, self.lower)
+        self.lower = np.where(low, np.minimum(factor * self.lower, self.upper), self.lower)
 
     def keep_noisy(self, process: int) -> bool:
         """Keep a process's nugget, or else its variance, at 1 or more. False if neither is free."""
         for name, least in (("nugget", 1.0), ("variance", 0.0)):
             for i in np.flatnonzero(self.named(name)):
                 if self.slots[i].process == process:
-                    self.lower[i] = least
+                    self.lower[i] = min(least, self.upper[i])
                     return True
         return False
 
-    def named(self, name: str) -> np.ndarray:
-        return np.array([slot.name == name for slot in self.slots], bool)
+    def named(self, role: str) -> np.ndarray:
+        """The entries with the role of a usual parameter: any variance has that of "variance"."""
+        return np.array([each.role == role for each in self.descriptions], bool)
 
-    def _bounds(self, slot: Slot) -> Array:
-        strength = self.strengths[slot.process]
-        return {
+    def own_start(self, i: int) -> float:
+        """The start that entry i's kernel gives it, or else one that its bounds suggest."""
+        description = self.descriptions[i]
+        if description.start is not None:
+            return description.start * self.factors[i]
+        (low, high), one = description.bounds, self.pixel if description.unit == "length" else 1.0
+        if description.logged:
+            closed = low > 0 and high < math.inf
+            return math.sqrt(low * high) if closed else min(max(one, 2 * low), high / 2)
+        if math.isfinite(high - low):
+            return (low + high) / 2
+        return min(max(one, low + one), high - one)
+
+    def _bounds(self, i: int) -> tuple[float, float]:
+        """The description's bounds, with an end that is open closed where a search should stop."""
+        description, strength = self.descriptions[i], self.strengths[self.slots[i].process]
+        low, high = (end * self.factors[i] for end in description.bounds)
+        if not description.logged and description.role != "nugget":
+            return low, high
+        start = self.own_start(i)
+        least, most = {
             "variance": np.divide(_VARIANCE_BOUNDS, strength),
             "nugget": np.divide(_NUGGET_BOUNDS, strength),
-            "range": np.array([_SHORTEST_RANGE * self.pixel, _LONGEST_RANGE * self.extent]),
-            "smoothness": np.array(_SMOOTHNESS_BOUNDS),
-            "anisotropy": np.array(_ANISOTROPY_BOUNDS),
-            "angle": np.array([-math.inf, math.inf]),
-        }[slot.name]
+            "range": (_SHORTEST_RANGE * self.pixel, _LONGEST_RANGE * self.extent),
+            "smoothness": _SMOOTHNESS_BOUNDS,
+            "anisotropy": _ANISOTROPY_BOUNDS,
+            None: (start / _OPEN_FACTOR, start * _OPEN_FACTOR),
+        }[description.role]
+        # A closed end may lie beyond the usual place of the other.
+        return low or min(least, high / 2), high if high < math.inf else max(most, 2 * low)
 
     def key(self, slot: Slot) -> str:
         return f"{term_key(slot.process, slot.term, len(self.names[slot.process]))}.{slot.name}"
@@ -144,7 +185,7 @@ class Space:
         return tuple(
             kernel
             and add_terms(
-                [t.replace(**{n: next(remaining) for n in t.free()}) for t in kernel.terms]
+                [with_values(t, **{n: next(remaining) for n in unknowns(t)}) for t in kernel.terms]
             )
             for kernel in pattern
         )
@@ -153,19 +194,30 @@ class Space:
         return self.fill(self.pattern, self.decode(x))
 
     def _polar_terms(self) -> list[tuple[int, int, int]]:
-        """The indices of range, anisotropy and angle, in each term where all three are free."""
+        """The indices of range, anisotropy and angle, in each Matérn where all three are free."""
         found = []
-        for slot in self.slots:
+        for slot in itertools.compress(self.slots, self._in_matern):
             trio = [slot._replace(name=name) for name in ("range", "anisotropy", "angle")]
             if slot.name == "range" and all(s in self.index for s in trio):
                 found.append((self.index[trio[0]], self.index[trio[1]], self.index[trio[2]]))
         return found
+
+    def linear_unit(self, i: int, value: float) -> float:
+        """A step of length 1 in a parameter of the kernel's own that has a linear scale."""
+        if (width := self.upper[i] - self.lower[i]) < math.inf:
+            return float(width) / _STEPS_ACROSS
+        # Without bounds, steps grow with the value, so that a far maximum is soon reached.
+        one = self.pixel if self.descriptions[i].unit else 1.0
+        return max(abs(self.own_start(i)) or one, abs(value) / 2)
 
     def units(self, x: Array, information: Array) -> Array:
         """For each entry, the change that counts as a step of length 1."""
         units = np.where(self.named("variance"), _VARIANCE_UNIT, 1.0)
         units[self.named("smoothness")] = _SMOOTHNESS_UNIT
         units[self.named("angle")] = _ANGLE_UNIT
+        for i, description in enumerate(self.descriptions):
+            if not description.logged and description.role is None:
+                units[i] = self.linear_unit(i, x[i])
         for _, ratio, angle in self._polar_terms():
             units[angle] = _ANGLE_UNIT / max(abs(x[ratio]), 1e-6)
         # A nugget matters against the variance that a pixel's neighbours leave unexplained, which
@@ -194,6 +246,8 @@ class Space:
         """What keeps each term's log spectrum, where the data see it, linear along the step."""
         tiny, bend = 1e-4, np.zeros(len(x) + 1)
         owners, indices, held = self._term_table
+        if not len(owners):
+            return bend[:-1]
         frequencies = 2.5 * (self.pixel / self.extent) ** np.linspace(0, 1, 24)
         # Rough isotropic spectra, at the start of the step, just after it, and at its end.
         values = np.array([np.append(self.decode(x + t * step), 0) for t in (0, tiny, 1)])
@@ -220,16 +274,16 @@ class Space:
 
     @cached_property
     def _term_table(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
-        """Each term's process; its first five parameters' indices, or -1; and their held values."""
+        """Each Matérn's process; five of its parameters' indices, or -1; and their held values."""
         terms = [
             (process, i, term)
             for process, kernel in enumerate(self.pattern)
             for i, term in enumerate(kernel.terms if kernel else ())
-            if isinstance(term, Parametric)
+            if is_matern(term)
         ]
-        names = PARAMETERS[:5]
+        names = "variance", "range", "smoothness", "nugget", "anisotropy"
         return (
             np.array([process for process, _, _ in terms]),
             np.array([[self.index.get(Slot(p, i, n), -1) for n in names] for p, i, _ in terms]),
-            np.array([[term.number(n) for n in names] for _, _, term in terms]),
+            np.array([[value_of(term, n) for n in names] for _, _, term in terms]),
         )

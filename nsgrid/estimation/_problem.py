@@ -9,6 +9,7 @@ from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import NO_VARIATION, Array, Mask
 from nsgrid.estimation._least_squares import ROUNDING, Moments, scaling_of
+from nsgrid.kernels import scaled
 from nsgrid.linalg import Layout, Model
 
 MEANS = ("regional", "global", "zero")
@@ -172,4 +173,4 @@ class Problem:
         vars(self).pop("panels", None)
 
     def standardise(self, model: Model) -> Model:
-        return tuple(None if k is None else k.times(self.scale**-2) for k in model)
+        return tuple(None if k is None else scaled(k, self.scale**-2) for k in model)

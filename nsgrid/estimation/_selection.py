@@ -10,7 +10,7 @@ from nsgrid.estimation._estimate import Settings
 from nsgrid.estimation._estimation import Estimation
 from nsgrid.estimation._objectives import ExactObjective
 from nsgrid.estimation._problem import Problem
-from nsgrid.kernels import Kernel, QuasiMatern, Term, add_terms
+from nsgrid.kernels import Kernel, QuasiMatern, add_terms, value_of
 from nsgrid.linalg import ConvergenceError, Model, draw_signs
 
 _MOST_SCALES = 4
@@ -64,12 +64,12 @@ def choose_shared(
 def _with_new_scale(model: Model, problem: Problem) -> list[Model | None]:
     """Starts with one more shared term: longer than the others, or shorter."""
     assert model[0] is not None
-    terms: list[Term] = sorted(model[0].terms, key=lambda term: getattr(term, "range", 0))
+    terms: list[Kernel] = sorted(model[0].terms, key=lambda term: getattr(term, "range", 0))
     finest, widest = terms[0], terms[-1]
     assert isinstance(finest, QuasiMatern)
     assert isinstance(widest, QuasiMatern)
     spacing = problem.layout.grid.spacing
-    longer = QuasiMatern(0.3 * problem.scale**2, 4 * widest.number("range"), 1.5, 0)
-    length = min(finest.number("range") / 4, math.sqrt(abs(spacing[0] * spacing[1])))
-    shorter = QuasiMatern(0.02 * finest.number("variance"), length, 1.5, 0)
+    longer = QuasiMatern(0.3 * problem.scale**2, 4 * value_of(widest, "range"), 1.5, 0)
+    length = min(value_of(finest, "range") / 4, math.sqrt(abs(spacing[0] * spacing[1])))
+    shorter = QuasiMatern(0.02 * value_of(finest, "variance"), length, 1.5, 0)
     return [(model[0] + extra, *model[1:]) for extra in (longer, shorter)]

@@ -1,6 +1,7 @@
 """Starting values, from each process's variance and short-lag differences."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from nsgrid._util.checks import Array, Mask
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
+from nsgrid.kernels import parameters_of, unknowns, value_of
 from nsgrid.linalg import Model
 
 _LEAST_PAIRS = 12
@@ -89,7 +91,7 @@ def measure_textures(problem: Problem, space: Space, *, pooled: bool = False) ->
             continue
         assert box is not None
         weight = np.abs(layout.weight(process)[box.slices]) * layout.observed[box.slices]
-        directions = any(s.name in ("angle", "anisotropy") for s in space.slots)
+        directions = bool((space.named("angle") | space.named("anisotropy")).any())
         textures.append(_texture(field[box.slices], weight > 0.3 * weight.max(), space, directions))
     return textures
 
@@ -100,7 +102,12 @@ def _guess(
     """`shared` and `local` are the factors on those processes' variance and range."""
     calmest = min(t.variance for t in textures)
     values = []
-    for process, term, name in space.slots:
+    lengths: Counter[tuple[int, int]] = Counter()
+    for i, (process, term, _) in enumerate(space.slots):
+        name = space.descriptions[i].role
+        if name is None or space.descriptions[i].start is not None:
+            values.append(space.own_start(i))
+            continue
         texture = textures[process]
         share, stretch = local if process else shared
         # The terms of a sum start at scales a factor of 4 apart, the finest first.
@@ -110,7 +117,9 @@ def _guess(
         if name == "variance":
             value = share * (value if process else calmest) / count * min(spread, 1) ** 0.5
         elif name == "range":
-            value = min(value * stretch * spread, space.extent / 2)
+            # Two lengths of one term start apart too, or a symmetric formula would keep them equal.
+            value = min(value * stretch * spread, space.extent / 2) / 2 ** lengths[process, term]
+            lengths[process, term] += 1
         elif name == "anisotropy" and "angle" not in space.names[process][term]:
             value = 1.0
         values.append(value / space.strengths[process] if name in ("variance", "nugget") else value)
@@ -135,9 +144,9 @@ def resume(space: Space, guess: Array, earlier: Model) -> Array:
         kernel = earlier[process] if process < len(earlier) else None
         terms = kernel.terms if kernel is not None else ()
         known = terms[term] if term < len(terms) else None
-        if (value := getattr(known, name, None)) is None:
-            values[i] *= _NEWCOMER_SHARE if name == "variance" else 1
+        if known is None or name not in parameters_of(known) or name in unknowns(known):
+            values[i] *= _NEWCOMER_SHARE if space.descriptions[i].role == "variance" else 1
         # An isotropic kernel has no direction, and the likelihood no slope in the angle there.
         elif name not in ("anisotropy", "angle") or getattr(known, "anisotropy", 1) != 1:
-            values[i] = value
+            values[i] = value_of(known, name)
     return space.clip(space.encode(values))

@@ -9,7 +9,7 @@ from scipy import special
 from nsgrid._util.checks import Array
 from nsgrid.estimation._objectives import Evaluation
 from nsgrid.estimation._parameters import OFFSETS, Space, term_key
-from nsgrid.kernels import QuasiMatern
+from nsgrid.kernels import Description, is_periodic, lags_on, value_of, with_values
 from nsgrid.linalg import Model
 
 _Z = float(special.ndtri(0.975))
@@ -19,6 +19,8 @@ _VAGUE_SMOOTHNESS = 0.9
 _VAGUE_ANGLE = math.pi / 2 / _Z
 # Keeps the information invertible, as if each parameter were known to within this many steps.
 _PRIOR_WIDTH = 30.0
+# An error of this many steps owes more than a tenth of its precision to that.
+_VAGUE_STEPS = 10.0
 _WRAPPED_CORRELATION = 0.1
 
 
@@ -39,17 +41,19 @@ def normal_parameter(value: float, std_error: float) -> Parameter:
     return Parameter(value, std_error, (value - _Z * std_error, value + _Z * std_error))
 
 
-def on_normal_scale(parameter: Parameter, name: str | None) -> tuple[float, float]:
-    """(value, standard error) on the scale where a kernel's parameter `name` is nearest to normal.
+def on_normal_scale(parameter: Parameter, description: Description | None) -> tuple[float, float]:
+    """(value, standard error) on the scale where a parameter is nearest to normal.
 
+    A coefficient of the mean has no description.
     At a bound, the error is read from the interval's closed end. It is infinite if there is none.
     """
     low, high = parameter.interval
     points = np.array([low, parameter.value, high])
-    if name not in (None, "nugget", "angle"):
+    if description is not None and description.logged:
         with np.errstate(divide="ignore"):
-            points = np.log(points + OFFSETS.get(str(name), 0))
-    end = points[0] if parameter.status == "upper bound" and low > 0 else points[2]
+            points = np.log(points + OFFSETS.get(description.role or "", 0))
+    least = description.bounds[0] if description else 0
+    end = points[0] if parameter.status == "upper bound" and low > least else points[2]
     return float(points[1]), float(abs(end - points[1])) / _Z
 
 
@@ -74,25 +78,30 @@ def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, 
     for i, slot in enumerate(space.slots):
         value, error, status = float(values[i]), float(errors[i]), "ok"
         low, high = value - _Z * error, value + _Z * error
+        role, (least, most) = space.descriptions[i].role, space.descriptions[i].bounds
         if space.logged[i]:
             offset = float(space.offsets[i])
-            vague = error > (_VAGUE_SMOOTHNESS if slot.name == "smoothness" else _VAGUE_LOGARITHM)
+            vague = error > (_VAGUE_SMOOTHNESS if role == "smoothness" else _VAGUE_LOGARITHM)
             spread = math.inf if vague else math.exp(_Z * error)
             low, high = (
                 max((value + offset) / spread - offset, 0),
                 (value + offset) * spread - offset,
             )
             error *= value + offset
-        elif slot.name == "angle":
+        elif role == "angle":
             vague = error > _VAGUE_ANGLE
             low, high = (-math.inf, math.inf) if vague else (low, high)
+        elif role is None:
+            vague = error > min((most - least) / 2, _VAGUE_STEPS * space.linear_unit(i, value))
+            low, high = (least, most) if vague else (low, high)
         else:
             vague = error > values[scaled & np.isin(owners, (0, slot.process))].sum() > value
             low, high = (0, math.inf) if vague else (max(low, 0), high)
+        low, high = max(low, least), min(high, most)
         if math.isclose(x[i], space.lower[i]):
-            status, low = "lower bound", 0
+            status, low = "lower bound", least
         elif math.isclose(x[i], space.upper[i]):
-            status, high = "upper bound", math.inf
+            status, high = "upper bound", most
         elif vague:
             status = "unidentified"
         error = error if status == "ok" else math.inf
@@ -125,8 +134,8 @@ def remarks(space: Space, at: Evaluation, covariance: Array, model: Model) -> li
     for process, kernel in enumerate(model):
         box = space.layout.boxes[process]
         for term in kernel.terms if kernel is not None and box is not None else ():
-            if isinstance(term, QuasiMatern) and box is not None and term.variance:
-                lags = term.replace(variance=1, nugget=0).lags_on(grid, box.shape)
+            if is_periodic(term) and box is not None and value_of(term, "variance"):
+                lags = lags_on(with_values(term, variance=1, nugget=0), grid, box.shape)
                 ends = lags.at(np.array([box.rows - 1, 0]), np.array([0, box.columns - 1]))[0]
                 wraps = [2 * (n - 1) > m for n, m in zip(box.shape, grid.torus, strict=True)]
                 if (ends * wraps).max() > _WRAPPED_CORRELATION:

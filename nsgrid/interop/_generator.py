@@ -10,6 +10,7 @@ from nsgrid._util.checks import Array, as_finite
 from nsgrid._util.optional import require
 from nsgrid.interop._gstools import from_gstools
 from nsgrid.interop._nodes import Nodes, extent
+from nsgrid.kernels import without_nugget
 from nsgrid.linalg import Covariance
 
 _Generator: Any = require("gstools.field.generator", "gstools").Generator
@@ -53,7 +54,7 @@ class GridGenerator(_Generator):
     def update(self, model: Any = None, seed: float | None = np.nan) -> None:
         """Take a new model or seed. A seed of NaN keeps the old one, and None draws a new one."""
         if model is not None:
-            self._kernel = from_gstools(model).without_nugget()
+            self._kernel = without_nugget(from_gstools(model))
             self._model = copy.deepcopy(model)
         if not (isinstance(seed, float) and np.isnan(seed) and hasattr(self, "_seeds")):
             entropy = None if seed is None or seed != seed else int(seed)

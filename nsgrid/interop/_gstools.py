@@ -11,7 +11,15 @@ from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array
 from nsgrid._util.optional import require
 from nsgrid.interop._matching import nearest_matern
-from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, Stationary, Term, check_kernel
+from nsgrid.kernels import (
+    Kernel,
+    Matern,
+    QuasiMatern,
+    Stationary,
+    check_kernel,
+    check_numbers,
+    value_of,
+)
 
 # Above this smoothness, gstools.Matern is a Gaussian model.
 _SMOOTHEST = 20
@@ -98,15 +106,11 @@ def to_gstools(kernel: Kernel, *, fit: Fit | None = None) -> Any:
         raise TypeError(f"fit is a {type(fit).__name__}, but must be the kernel's Fit.")
     models = []
     for term in check_kernel(kernel, "kernel").terms:
-        if unknown := [name for name in term.free() if name != "nugget"]:
-            raise ValueError(
-                f"kernel.{unknown[0]} is None, but a CovModel needs a number. "
-                "Pass a fitted kernel, such as fit.shared."
-            )
-        if isinstance(term, QuasiMatern) and term.variance:
+        check_numbers(term, "kernel", "a CovModel")
+        if type(term) is QuasiMatern and term.variance:
             if fit is not None:
                 term = nearest_matern(term, parts_of(fit).problem.layout.grid, _SMOOTHEST)
-            elif term.number("smoothness") < _ROUGHEST_ALIKE:
+            elif value_of(term, "smoothness") < _ROUGHEST_ALIKE:
                 warnings.warn(
                     f"A QuasiMatern of smoothness {term.smoothness:.2g} is far from the Matérn "
                     "with the same parameters. Pass fit=, to match its variogram on the grid.",
@@ -133,18 +137,19 @@ def _ellipse(model: Any) -> Array:
     return matrix.T @ matrix
 
 
-def _to_model(gstools: Any, term: Term) -> Any:
-    if isinstance(term, Stationary) and isinstance(term.function, _ModelCovariance):
+def _to_model(gstools: Any, term: Kernel) -> Any:
+    if type(term) is Stationary and isinstance(term.function, _ModelCovariance):
         model = copy.deepcopy(term.function.model)
         model.nugget = term.nugget
         return model
-    if not isinstance(term, Parametric):
+    # A subclass may have any covariance, so this goes by the exact type.
+    if type(term) not in (Matern, QuasiMatern):
         raise TypeError(
-            "The kernel holds a function of your own, which GSTools cannot represent. "
-            "Subclass gstools.CovModel for it."
+            f"A {type(term).__name__} kernel holds a function of your own, which GSTools cannot "
+            "represent. Subclass gstools.CovModel for it."
         )
-    nu = term.number("smoothness")
-    length = term.number("range") * math.sqrt(nu)
+    nu = value_of(term, "smoothness")
+    length = value_of(term, "range") * math.sqrt(nu)
     if nu > _SMOOTHEST:
         warnings.warn(
             f"The smoothness is {nu:g}, but gstools.Matern is a Matérn only up to {_SMOOTHEST}. "
@@ -154,11 +159,11 @@ def _to_model(gstools: Any, term: Term) -> Any:
         nu = _SMOOTHEST
     model = gstools.Matern(
         dim=2,
-        var=term.variance,
+        var=value_of(term, "variance"),
         len_scale=length,
-        nugget=term.number("nugget"),
-        anis=term.anisotropy,
-        angles=term.angle,
+        nugget=value_of(term, "nugget"),
+        anis=value_of(term, "anisotropy"),
+        angles=value_of(term, "angle"),
     )
     least, *rest = model.opt_arg_bounds["nu"]
     model.set_arg_bounds(nu=[min(least, nu), *rest])

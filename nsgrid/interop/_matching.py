@@ -7,7 +7,7 @@ import scipy  # It loads scipy.optimize on first use, which spares every other i
 
 from nsgrid._data.geometry import Geometry
 from nsgrid._util.checks import Array
-from nsgrid.kernels import Matern, QuasiMatern
+from nsgrid.kernels import Matern, QuasiMatern, lags_on, value_of, with_values
 
 _LAGS_PER_AXIS = 12
 # The pull towards the kernel's own parameters, which settles those that the lags leave open.
@@ -23,23 +23,23 @@ def nearest_matern(kernel: QuasiMatern, grid: Geometry, smoothest: float) -> Mat
     dy, dx = (lag.ravel() for lag in np.meshgrid(rows, np.r_[columns, -columns[1:]]))
 
     def variogram(term: Matern | QuasiMatern) -> Array:
-        values = term.lags_on(grid, grid.shape).at(dy, dx)[0]
+        values = lags_on(term, grid, grid.shape).at(dy, dx)[0]
         return np.maximum(values[0] - values[1:], 1e-14 * values[0])
 
     same, target = Matern(**dataclasses.asdict(kernel)), variogram(kernel)
     if not len(target):
         return same
-    units = np.array([same.number(name) for name in ("variance", "range", "smoothness")])
+    units = np.array([value_of(same, name) for name in ("variance", "range", "smoothness")])
     lowered = min(smoothest / 2 / units[2], 1)
     units *= 1, lowered**-0.5, lowered
 
     def matern(x: Array) -> Matern:
         variance, length, smoothness = units * np.exp(x[:3])
-        return same.replace(
-            variance=variance, range=length, smoothness=smoothness, nugget=x[3] * target.min()
+        return with_values(
+            same, variance=variance, range=length, smoothness=smoothness, nugget=x[3] * target.min()
         )
 
-    start = np.array([0, 0, 0, max(same.number("nugget") / target.min(), 0.01)])
+    start = np.array([0, 0, 0, max(value_of(same, "nugget") / target.min(), 0.01)])
     best = scipy.optimize.least_squares(
         lambda x: np.r_[np.log(variogram(matern(x)) / target), _PULL * (x - start)],
         start,

@@ -12,7 +12,7 @@ from nsgrid._util.checks import Array, Seed, check_choice, reject
 from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid.estimation import FREE
 from nsgrid.interop._nodes import ON_NODE, Nodes, extent
-from nsgrid.kernels import Kernel
+from nsgrid.kernels import Kernel, total_nugget
 
 
 class PointModel:
@@ -108,8 +108,8 @@ class _Surfaces:
     def at(self, pixels: Array) -> Array:
         if self._grids is None:
             mean, std = self._fit.predict(noise=False)
-            nuggets = np.array([k.total_nugget() for k in self._fit.local] or [0.0])
-            nuggets += self._fit.shared.total_nugget() if self._fit.shared else 0
+            nuggets = np.array([total_nugget(k) for k in self._fit.local] or [0.0])
+            nuggets += total_nugget(self._fit.shared) if self._fit.shared else 0
             self._grids = np.array([mean, np.sqrt(std**2 + nuggets[self._fit.regions])])
         rows, columns = pixels.astype(np.intp).T
         return self._grids[:, rows, columns]

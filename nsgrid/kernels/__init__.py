@@ -1,23 +1,59 @@
 """Stationary covariance kernels, their values on a grid's lags, and their derivatives."""
 
-from nsgrid.kernels._base import PARAMETERS, Kernel, Parametric, Sum, Term, add_terms, check_kernel
+from nsgrid.kernels._base import (
+    Kernel,
+    Sum,
+    add_terms,
+    check_kernel,
+    check_numbers,
+    lags_on,
+    scaled,
+    shown_values,
+    unit_of,
+    unknowns,
+    value_of,
+    with_values,
+)
+from nsgrid.kernels._family import is_matern, quadratic_form
 from nsgrid.kernels._lags import Lags, TorusLags, spectrum_on
 from nsgrid.kernels._matern import Matern
-from nsgrid.kernels._quasi_matern import QuasiMatern
+from nsgrid.kernels._nuggets import total_nugget, with_added_nugget, without_nugget
+from nsgrid.kernels._parameters import Description, parameter, parameters_of
+from nsgrid.kernels._quasi_matern import QuasiMatern, is_periodic, periodic_spectrum, periodic_torus
 from nsgrid.kernels._stationary import Stationary
+from nsgrid.kernels._storage import UnknownKernelError, from_record, to_record
 
 __all__ = [
-    "PARAMETERS",
+    "Description",
     "Kernel",
     "Lags",
     "Matern",
-    "Parametric",
     "QuasiMatern",
     "Stationary",
     "Sum",
-    "Term",
     "TorusLags",
+    "UnknownKernelError",
     "add_terms",
     "check_kernel",
+    "check_numbers",
+    "from_record",
+    "is_matern",
+    "is_periodic",
+    "lags_on",
+    "parameter",
+    "parameters_of",
+    "periodic_spectrum",
+    "periodic_torus",
+    "quadratic_form",
+    "scaled",
+    "shown_values",
     "spectrum_on",
+    "to_record",
+    "total_nugget",
+    "unit_of",
+    "unknowns",
+    "value_of",
+    "with_added_nugget",
+    "with_values",
+    "without_nugget",
 ]

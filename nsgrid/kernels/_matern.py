@@ -11,14 +11,21 @@ from scipy import special
 
 from nsgrid._data.geometry import Geometry, Pair
 from nsgrid._util.checks import Array
-from nsgrid.kernels._base import Parametric, shape_names
+from nsgrid.kernels._base import value_of
+from nsgrid.kernels._family import (
+    MaternFamily,
+    negligible_distance,
+    quadratic_form,
+    shape_names,
+)
 from nsgrid.kernels._lags import FunctionLags, Lags, Steps
 
 # Bessel functions have no closed derivative by their order, so that one is a central difference.
+# Its relative step errs by about 1e-8, and stays well above the rounding of SciPy's K.
 _ORDER_STEP = 1e-4
-# At these smoothnesses the correlation is a polynomial times exp(-d).
+# At these smoothnesses the correlation is a polynomial times exp(-d) (DLMF 10.49.12).
 _POLYNOMIALS = {0.5: (1,), 1.5: (1, 1), 2.5: (1 / 3, 1, 1), 3.5: (1 / 15, 0.4, 1, 1)}
-# Debye's polynomials u_k(t) / t^k in powers of t², for k = 0 … 3.
+# Debye's polynomials u_k(t) / t^k in powers of t², for k = 0 … 3 (DLMF 10.41.10).
 _DEBYE = (
     np.array([1]),
     np.array([-5, 3]) / 24,
@@ -28,34 +35,53 @@ _DEBYE = (
 
 
 @dataclass(frozen=True)
-class Matern(Parametric):
+class Matern(MaternFamily):
     """The Matérn covariance: variance · 2^(1−ν)/Γ(ν) · d^ν K_ν(d), with d the lag in ranges.
 
     It is not periodic, and is embedded exactly. The parameters are those of `QuasiMatern`, which
     is quicker to work with and differs only at the scale of a pixel and of the whole grid.
+
+    References
+    ----------
+    Matérn (1960), Spatial Variation. The parameters are as in Stein (1999), Interpolation of
+    Spatial Data, section 2.7: the range is not multiplied by a function of the smoothness.
 
     Examples
     --------
     >>> exponential = Matern(variance=2, range=10, smoothness=0.5, nugget=0)
     """
 
-    def _term_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
+    def covariance(self, dy: Array, dx: Array) -> Array:
+        """The covariance without the nugget, at any lags."""
+        distance = self._distances((1, 1), (), np.asarray(dy), np.asarray(dx))[0]
+        distinct, where = np.unique(distance, return_inverse=True)
+        correlation = _correlation(distinct, value_of(self, "smoothness"))
+        return value_of(self, "variance") * correlation[where].reshape(distance.shape)
+
+    def _exact_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         ry, rx = (
-            min(length - 1, math.ceil(self._negligible_distance() * math.sqrt(squared)))
-            for length, squared in zip(box, self.quadratic_form(grid.spacing)[:2], strict=True)
+            min(length - 1, math.ceil(negligible_distance(self) * math.sqrt(squared)))
+            for length, squared in zip(box, quadratic_form(self, grid.spacing)[:2], strict=True)
         )
         return FunctionLags(functools.partial(self._evaluate, grid.spacing, names), (ry, rx))
 
-    def _evaluate(
-        self, spacing: tuple[float, float], names: Sequence[str], dy: Steps, dx: Steps
-    ) -> Array:
-        a, nu, ratio, angle = map(self.number, ("range", "smoothness", "anisotropy", "angle"))
+    def _distances(
+        self, spacing: tuple[float, float], names: Sequence[str], dy: Any, dx: Any
+    ) -> tuple[Array, Array, Array]:
+        """The lags in ranges: their lengths, and their parts along and across the angle."""
+        a, ratio, angle = (value_of(self, name) for name in ("range", "anisotropy", "angle"))
         y, x = dy * (spacing[0] / a), dx * (spacing[1] / a)
         if ratio == 1 and not {"anisotropy", "angle"} & set(names):
             angle = 0  # Equal distances then come out equal to the bit, and are computed once.
         along = x * math.cos(angle) + y * math.sin(angle)
         across = (y * math.cos(angle) - x * math.sin(angle)) / ratio
-        distance = np.sqrt(along**2 + across**2)
+        return np.sqrt(along**2 + across**2), along, across
+
+    def _evaluate(
+        self, spacing: tuple[float, float], names: Sequence[str], dy: Steps, dx: Steps
+    ) -> Array:
+        a, nu, ratio = (value_of(self, name) for name in ("range", "smoothness", "anisotropy"))
+        distance, along, across = self._distances(spacing, names, dy, dx)
         where: Any = ...
         distinct = distance
         if nu not in _POLYNOMIALS or "smoothness" in names:
@@ -106,7 +132,7 @@ def _slope(d: Array, nu: float) -> Array:
 def _debye(d: Array, nu: float) -> Array:
     """The correlation by Debye's expansion, which is exact to rounding where SciPy's K fails.
 
-    That is at d = 0, at d far below a large ν, and at d above 10⁹.
+    That is at d = 0, at d far below a large ν, and at d above 10⁹. See DLMF 10.41.4.
     """
 
     def series(t: Any) -> Any:

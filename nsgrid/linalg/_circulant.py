@@ -11,7 +11,14 @@ import numpy as np
 from nsgrid._data.geometry import Geometry, Pair, embedded_length
 from nsgrid._native import core
 from nsgrid._util.checks import Array
-from nsgrid.kernels import Kernel, QuasiMatern, TorusLags, spectrum_on
+from nsgrid.kernels import (
+    Kernel,
+    TorusLags,
+    is_periodic,
+    lags_on,
+    periodic_spectrum,
+    spectrum_on,
+)
 from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
 
@@ -21,7 +28,7 @@ _LEAST_EIGENVALUE = 1e-14
 
 def embedding_of(kernels: Sequence[Kernel | None], grid: Geometry) -> Pair:
     """The grid's own embedding, enlarged to at least 2n − 1 if any kernel is not periodic."""
-    if all(isinstance(t, QuasiMatern) for k in kernels if k is not None for t in k.terms):
+    if all(is_periodic(t) for k in kernels if k is not None for t in k.terms):
         return grid.torus
     m1, m2 = (
         max(m, embedded_length(n, 2 - 1 / n)) for n, m in zip(grid.shape, grid.torus, strict=True)
@@ -33,12 +40,12 @@ def _eigenvalues(kernel: Kernel, grid: Geometry, torus: Pair, threads: int) -> A
     total = np.zeros((torus[1] // 2 + 1, torus[0]))
     ry, rx = grid.shape[0] - 1, grid.shape[1] - 1
     for term in kernel.terms:
-        if isinstance(term, QuasiMatern):
-            total += term.spectrum(grid, torus)
+        if is_periodic(term):
+            total += periodic_spectrum(term, grid, torus)
         else:
             # The exact embedding may be indefinite; under a triangular taper it never is.
             taper = np.outer(1 - np.arange(ry + 1) / (ry + 1), np.bartlett(2 * rx + 3)[1:-1])
-            window = term.lags_on(grid, grid.shape).window((ry, rx))
+            window = lags_on(term, grid, grid.shape).window((ry, rx))
             total += spectrum_on(window * taper, torus, threads)[0]
     return total
 

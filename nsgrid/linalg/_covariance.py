@@ -19,7 +19,7 @@ from nsgrid._util.checks import (
     reject,
 )
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, BYTES_PER_PIXEL, check_memory
-from nsgrid.kernels import Kernel, check_kernel
+from nsgrid.kernels import Kernel, check_numbers, lags_on
 from nsgrid.linalg._circulant import embedding_of
 from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
 from nsgrid.linalg._logdet import log_determinant
@@ -80,8 +80,10 @@ class Covariance(SymmetricOperator):
         if not isinstance(local, Iterable):
             raise TypeError(f"local is {local!r}, but must be a list of kernels, one a region.")
         if shared is not None:
-            _check_numbers(shared, "shared")
-        local = [_check_numbers(kernel, f"local[{k}]") for k, kernel in enumerate(local)]
+            check_numbers(shared, "shared", "a Covariance")
+        local = [
+            check_numbers(kernel, f"local[{k}]", "a Covariance") for k, kernel in enumerate(local)
+        ]
         if shared is None and not local:
             raise ValueError("The covariance has no kernel. Pass shared=, local= or both.")
         check_memory(
@@ -162,7 +164,7 @@ class Covariance(SymmetricOperator):
         for process, kernel in enumerate(self._system.model):
             if kernel is None:
                 continue
-            lags = kernel.lags_on(layout.grid, layout.grid.shape)
+            lags = lags_on(kernel, layout.grid, layout.grid.shape)
             half = lags.window((rows - 1, columns - 1))[0].ravel()[columns - 1 :]
             places = layout.pixels + layout.pixels // columns * (columns - 1)
             weight = layout.weight(process)[layout.observed]
@@ -180,16 +182,6 @@ def covariance_of(system: System) -> Covariance:
 
 def system_of(covariance: Covariance) -> System:
     return covariance._system
-
-
-def _check_numbers(kernel: Any, name: str) -> Kernel:
-    for unknown in check_kernel(kernel, name).unknowns():
-        if unknown != "nugget":
-            raise ValueError(
-                f"{name}.{unknown} is None, but a Covariance needs a number. "
-                "Give one, or estimate it with nsgrid.fit."
-            )
-    return kernel
 
 
 def _check_placement(

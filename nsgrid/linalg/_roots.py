@@ -12,7 +12,7 @@ from nsgrid._data.geometry import Geometry
 from nsgrid._native import core
 from nsgrid._util.checks import Array
 from nsgrid._util.memory import check_memory
-from nsgrid.kernels import Kernel, add_terms
+from nsgrid.kernels import Kernel, lags_on, scaled, with_added_nugget
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._system import System, to_panels
 
@@ -33,12 +33,12 @@ class Root:
         self._kernel = kernel
         self._tolerance = tolerance
         origin = np.zeros(1, np.intp)
-        self._variance = float(kernel.lags_on(grid, (1, 1)).at(origin, origin)[0, 0])
+        self._variance = float(lags_on(kernel, grid, (1, 1)).at(origin, origin)[0, 0])
         # White noise at the level of rounding keeps a very smooth kernel positive definite.
-        first, *others = kernel.times(1 / self._variance).terms
-        first = first.replace(nugget=(first.nugget or 0) + _ROUNDING * max(grid.size, 1000))
+        unit = scaled(kernel, 1 / self._variance)
+        unit = with_added_nugget(unit, _ROUNDING * max(grid.size, 1000))
         layout = Layout(grid, np.ones(grid.shape, bool), threads=threads)
-        self._system = System(layout, (add_terms([first, *others]),))
+        self._system = System(layout, (unit,))
 
     def is_quick(self) -> bool:
         return self._apply_root(self._start(1, np.random.default_rng(0)), _FEW_STEPS) is not None

@@ -14,7 +14,15 @@ from scipy import special
 
 from nsgrid._data.geometry import Geometry, Pair, fast_length
 from nsgrid._util.checks import Array
-from nsgrid.kernels import Kernel, QuasiMatern, add_terms, spectrum_on
+from nsgrid.kernels import (
+    Kernel,
+    add_terms,
+    is_periodic,
+    lags_on,
+    periodic_spectrum,
+    periodic_torus,
+    spectrum_on,
+)
 from nsgrid.linalg._layout import Box, Layout
 from nsgrid.linalg._roots import Root
 from nsgrid.linalg._system import Model
@@ -46,7 +54,7 @@ class Sampler:
             if kernel is None or (box := Box.around(weight != 0)) is None:
                 continue
             weight, embedded = weight[box.slices], []
-            if others := [term for term in kernel.terms if not isinstance(term, QuasiMatern)]:
+            if others := [term for term in kernel.terms if not is_periodic(term)]:
                 rest, small = add_terms(others), max(_SMALL_TORUS, _MOST_BOXES * weight.size)
                 if (found := _embed(rest, grid, box.shape, small, threads)) is None:
                     root = Root(
@@ -60,12 +68,12 @@ class Sampler:
                         continue
                 embedded.append(found)
             # Quasi-Matérns are periodic on one embedding, so a sum of them needs one transform.
-            if periodic := [term for term in kernel.terms if isinstance(term, QuasiMatern)]:
+            if periodic := [term for term in kernel.terms if is_periodic(term)]:
                 # A short term may prefer a torus larger than the embedding, but a long one cannot.
-                tori = [term.torus_for(grid, box.shape) for term in periodic]
+                tori = [periodic_torus(term, grid, box.shape) for term in periodic]
                 m1, m2 = tori[0] if len(tori) == 1 else np.minimum(np.max(tori, axis=0), grid.torus)
                 torus = int(m1), int(m2)
-                spectra = [term.spectrum(grid, torus) for term in periodic]
+                spectra = [periodic_spectrum(term, grid, torus) for term in periodic]
                 embedded.append((torus, np.sum(spectra, axis=0)))
             for torus, spectrum in embedded:
                 self._waves.append((box, weight, _amplitudes(spectrum, torus)))
@@ -108,8 +116,8 @@ def _embed(
     """
     margin = 0
     while margin < most_cells:
-        lags = kernel.lags_on(
-            grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1))
+        lags = lags_on(
+            kernel, grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1))
         )
         ry, rx = lags.reach
         torus = fast_length(max(box[0], ry + 1) + ry), fast_length(max(box[1], rx + 1) + rx)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array
-from nsgrid.kernels import Kernel
+from nsgrid.kernels import Kernel, lags_on
 from nsgrid.linalg._circulant import circulant_preconditioner
 from nsgrid.linalg._convolution import convolution, folded_torus, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
@@ -97,7 +97,7 @@ class System:
         kernel, box, layout = self.model[process], self.layout.boxes[process], self.layout
         if kernel is None or box is None:
             return None
-        return kernel.lags_on(layout.grid, box.shape, self._names[process], layout.threads)
+        return lags_on(kernel, layout.grid, box.shape, self._names[process], layout.threads)
 
     @cached_property
     def _convolutions(self) -> tuple[Any, dict[int, Any]]:

@@ -12,7 +12,7 @@ import numpy as np
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import Problem
-from nsgrid.kernels import Kernel
+from nsgrid.kernels import Kernel, scaled
 from nsgrid.prediction._holdout import hold_outs
 from nsgrid.prediction._learning import calibration_factor, learn_corrections, learn_log_scales
 from nsgrid.prediction._members import fit_members, sample_spacing
@@ -90,7 +90,7 @@ def fill_gaps(
     return Ensemble(
         mean=problem.regression.surface(problem.offset)[targets] + problem.scale * mean,
         std=problem.scale * factors * np.exp(final.log_scales[0]),
-        kernels=[member.kernel.times(problem.scale**2) for member in members],
+        kernels=[scaled(member.kernel, problem.scale**2) for member in members],
         weights=weights[:count] + (1 - weights[:count].sum()) / count,
         converged=[member.converged for member in members],
         n_hidden=n_hidden,

@@ -9,11 +9,12 @@ import copy
 import numpy as np
 
 from nsgrid._util.checks import Array
+from nsgrid.kernels import total_nugget, without_nugget
 from nsgrid.linalg import Layout, Model, System
 
 
 def without_nuggets(model: Model) -> Model:
-    return tuple(kernel and kernel.without_nugget() for kernel in model)
+    return tuple(kernel and without_nugget(kernel) for kernel in model)
 
 
 class Kriging:
@@ -41,8 +42,8 @@ class Kriging:
         #: The variance of each pixel's white noise.
         self.nuggets = np.zeros(layout.grid.size)
         for process, kernel in enumerate(model):
-            if kernel is not None and kernel.total_nugget():
-                self.nuggets += kernel.total_nugget() * layout.weight(process).ravel() ** 2
+            if kernel is not None and total_nugget(kernel):
+                self.nuggets += total_nugget(kernel) * layout.weight(process).ravel() ** 2
 
     def solve(self, grids: Array, tolerance: float) -> Array:
         """K⁻¹ times the observed part of each grid, to a relative error in the energy norm."""

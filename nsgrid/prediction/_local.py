@@ -12,6 +12,7 @@ import scipy.ndimage
 from nsgrid._data.geometry import Geometry
 from nsgrid._native import core
 from nsgrid._util.checks import Array, Labels, Mask
+from nsgrid.kernels import lags_on
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 
 # Neighbours are sought at every pixel within this radius of a tile's centre. Further out the
@@ -54,7 +55,7 @@ class LocalKriging:
         self._values = np.zeros((len(kriging.model), ry * (2 * rx + 1) + rx + 1))
         for row, kernel in zip(self._values, without_nuggets(kriging.model), strict=True):
             if kernel is not None:
-                lags = kernel.lags_on(grid, (ry + 1, rx + 1), threads=layout.threads)
+                lags = lags_on(kernel, grid, (ry + 1, rx + 1), threads=layout.threads)
                 row[:] = lags.window((ry, rx))[0].ravel()[rx:]
 
     def __call__(self, grids: Array) -> tuple[Array, Array]:

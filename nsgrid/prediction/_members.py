@@ -22,7 +22,16 @@ from nsgrid.estimation import (
     resume,
     sample_stencils,
 )
-from nsgrid.kernels import Kernel, Matern, Parametric, QuasiMatern, add_terms
+from nsgrid.kernels import (
+    Kernel,
+    Matern,
+    QuasiMatern,
+    add_terms,
+    scaled,
+    value_of,
+    with_added_nugget,
+    with_values,
+)
 from nsgrid.linalg import ConvergenceError, Layout, Stencils, System
 
 # A sample of this many stencils keeps the cost of a fit the same for any larger image.
@@ -57,7 +66,7 @@ class Member:
 @dataclasses.dataclass(frozen=True)
 class _Structure:
     #: Each term's pattern, finest first, and the range that it starts from, in sample spacings.
-    terms: tuple[tuple[Parametric, float], ...]
+    terms: tuple[tuple[Matern | QuasiMatern, float], ...]
     #: A single streak or edge can draw the anisotropy to an extreme that suits nothing else.
     most_anisotropy: float = 4.0
 
@@ -78,7 +87,7 @@ def _structures(layout: Layout, unit: float) -> list[_Structure]:
     directed = {"anisotropy": None, "angle": None} if min(layout.grid.shape) > 1 else {}
     fine = Matern(smoothness=2.5, **directed), 1
 
-    def held(length: float, **options: None) -> tuple[Parametric, float]:
+    def held(length: float, **options: None) -> tuple[Matern | QuasiMatern, float]:
         return Matern(range=length * unit, smoothness=1.5, **options), length
 
     # They differ in what is free, so that they err differently: three free ranges; a ladder of
@@ -135,11 +144,12 @@ def _fit(
     share = problem.scale**2 / len(structure.terms)
     start = add_terms(
         [
-            guess.replace(
-                variance=share * min(length * unit / guess.number("range"), 1),
+            with_values(
+                guess,
+                variance=share * min(length * unit / value_of(guess, "range"), 1),
                 range=length * unit,
                 smoothness=2.0,
-                nugget=0.0 if i else guess.nugget,
+                nugget=0.0 if i else value_of(guess, "nugget"),
             )
             for i, (_, length) in enumerate(structure.terms)
         ]
@@ -157,7 +167,7 @@ def _fit(
 
     (kernel,) = estimation.model(found.best.x)
     assert kernel is not None
-    kernel = kernel.times(problem.scale**-2)
+    kernel = scaled(kernel, problem.scale**-2)
     for each in with_more_nugget(kernel):
         try:
             system = System(problem.layout, (each,))
@@ -173,6 +183,5 @@ def _fit(
 
 def with_more_nugget(kernel: Kernel) -> Iterator[Kernel]:
     """The kernel, then others to try in turn if it is too near singular to solve with."""
-    first, *others = kernel.terms
     for extra in _JITTERS:
-        yield add_terms([first.replace(nugget=(first.nugget or 0) + extra), *others])
+        yield with_added_nugget(kernel, extra)

@@ -13,7 +13,7 @@ import numpy as np
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report
 from nsgrid.estimation import Problem
-from nsgrid.kernels import Kernel, Matern, add_terms
+from nsgrid.kernels import Kernel, Matern, add_terms, value_of, with_values
 from nsgrid.linalg import ConvergenceError, Layout
 from nsgrid.prediction._kriging import Kriging
 from nsgrid.prediction._local import LocalKriging
@@ -149,11 +149,12 @@ def _stretched(kernel: Kernel, angle: float) -> Kernel:
     terms = []
     for term in kernel.terms:
         assert isinstance(term, Matern)
-        ellipse = rotation(term.number("angle")) * [1, term.number("anisotropy")]
+        ellipse = rotation(value_of(term, "angle")) * [1, value_of(term, "anisotropy")]
         axes, (major, minor), _ = np.linalg.svd(stretch @ ellipse)
         terms.append(
-            term.replace(
-                range=term.number("range") * major,
+            with_values(
+                term,
+                range=value_of(term, "range") * major,
                 anisotropy=minor / major,
                 angle=math.atan2(axes[1, 0], axes[0, 0]),
             )

@@ -24,7 +24,7 @@ from nsgrid.estimation import (
     summarise,
     term_key,
 )
-from nsgrid.kernels import Parametric
+from nsgrid.kernels import is_matern, value_of
 from nsgrid.linalg import Model
 
 # The search holds its tiles on one worker, so they must be few.
@@ -129,9 +129,9 @@ def _remarks(model: Model, plan: Plan, n_tiles: int) -> list[str]:
         term_key(process)
         for process, kernel in enumerate(model)
         for term in (kernel.terms if kernel else ())
-        if isinstance(term, Parametric)
-        and term.variance
-        and term.number("range") * max(term.number("anisotropy"), 1) > side / _RANGES_PER_TILE
+        if is_matern(term)
+        and value_of(term, "variance")
+        and value_of(term, "range") * max(value_of(term, "anisotropy"), 1) > side / _RANGES_PER_TILE
     ]
     if long:
         notes.append(

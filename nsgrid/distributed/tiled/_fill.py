@@ -18,7 +18,7 @@ from nsgrid.distributed.tiled._objective import Plan
 from nsgrid.distributed.tiled._tiles import Tile, Tiling, grid_of, shape_of, widened, within
 from nsgrid.estimation import Regression
 from nsgrid.io import Window
-from nsgrid.kernels import Parametric
+from nsgrid.kernels import is_matern, lags_on, quadratic_form, value_of, without_nugget
 from nsgrid.linalg import Box, Layout, Model
 from nsgrid.prediction import krige
 
@@ -31,11 +31,11 @@ _WIDEST_FADE = 32
 def default_halo(model: Model, spacing: tuple[float, float], side: int) -> int:
     reach = float(_SCREEN)
     for term in (term for kernel in model if kernel for term in kernel.terms):
-        if not isinstance(term, Parametric):
+        if not is_matern(term):
             reach = math.inf
-        elif term.variance:
-            longest = math.sqrt(max(term.quadratic_form(spacing)[:2]))
-            reach = max(reach, longest * (3 + math.sqrt(8 * term.number("smoothness"))))
+        elif value_of(term, "variance"):
+            longest = math.sqrt(max(quadratic_form(term, spacing)[:2]))
+            reach = max(reach, longest * (3 + math.sqrt(8 * value_of(term, "smoothness"))))
     return math.ceil(min(reach, side // 2))
 
 
@@ -109,8 +109,8 @@ def _krige(layout: Layout, filler: Filler, residuals: Array, targets: Mask) -> t
     variance, origin = np.zeros(targets.shape), np.zeros(1, np.intp)
     for process, kernel in enumerate(filler.model):
         if kernel is not None:
-            kernel = kernel if filler.noise else kernel.without_nugget()
-            variance += layout.weight(process) * kernel.lags_on(layout.grid, (1, 1)).at(
+            kernel = kernel if filler.noise else without_nugget(kernel)
+            variance += layout.weight(process) * lags_on(kernel, layout.grid, (1, 1)).at(
                 origin, origin
             )
     return np.zeros(targets.shape), variance

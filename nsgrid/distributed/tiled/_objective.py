@@ -18,6 +18,7 @@ from nsgrid._data.geometry import Geometry
 from nsgrid._util.checks import Array
 from nsgrid.distributed.tiled._tiles import Tile, grid_of
 from nsgrid.estimation import Evaluation, ExactObjective, Problem, Regression, Space, solve_normal
+from nsgrid.kernels import unknowns
 from nsgrid.linalg import Box, Layout, Model, draw_signs
 
 # Moving the mean changes the score by about as much as the quadratic form, and the score's own
@@ -103,7 +104,7 @@ class Part:
         #: Where this tile's processes, coefficients and parameters are among the whole problem's.
         self.processes = [0, *(1 + present).tolist()]
         self.columns = np.arange(centres.size).reshape(centres.shape)[groups].ravel()
-        counts = [len(kernel.unknowns()) if kernel else 0 for kernel in plan.pattern]
+        counts = [len(unknowns(kernel)) if kernel else 0 for kernel in plan.pattern]
         self.slots = np.flatnonzero(np.repeat(np.isin(range(len(counts)), self.processes), counts))
 
         self.problem = Problem(tile.y, regression, plan.offset[self.columns], plan.scale)
