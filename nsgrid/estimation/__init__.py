@@ -29,7 +29,7 @@ from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
 from nsgrid.estimation._search import Objectives, finish, first_solvable, search
 from nsgrid.estimation._selection import choose_shared
-from nsgrid.estimation._starts import Texture, guesses, measure_textures, resume
+from nsgrid.estimation._starts import Variogram, guesses, measure_variograms, resume
 from nsgrid.estimation._uncertainty import Parameter, on_normal_scale, vector_covariance
 
 __all__ = [
@@ -53,7 +53,7 @@ __all__ = [
     "Secant",
     "Settings",
     "Space",
-    "Texture",
+    "Variogram",
     "VecchiaObjective",
     "approximate",
     "build_problem",
@@ -69,7 +69,7 @@ __all__ = [
     "has_unknowns",
     "local_patterns",
     "maximise",
-    "measure_textures",
+    "measure_variograms",
     "on_normal_scale",
     "place_by_regions",
     "place_by_weights",

@@ -11,7 +11,7 @@ from nsgrid.estimation._parameters import Space, hold_confounded_nuggets
 from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._scoring import Maximum
 from nsgrid.estimation._search import POLISH_BUDGET, local_maxima
-from nsgrid.estimation._starts import guesses, measure_textures, resume
+from nsgrid.estimation._starts import guesses, measure_variograms, resume
 from nsgrid.linalg import Model
 
 # A region needs a residual for each of a kernel's four usual parameters, and one to spare.
@@ -61,7 +61,7 @@ class Estimation:
     def starts(self, earlier: Model | None, *, pooled: bool = False) -> list[Array]:
         if not self.space.slots:
             return [np.zeros(0)]
-        fresh = guesses(self.space, measure_textures(self.problem, self.space, pooled=pooled))
+        fresh = guesses(self.space, measure_variograms(self.problem, self.space, pooled=pooled))
         if earlier is None:
             return fresh
         return [resume(self.space, fresh[0], self.problem.standardise(earlier))]

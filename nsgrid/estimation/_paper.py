@@ -14,6 +14,7 @@ from nsgrid.estimation._problem import Problem
 from nsgrid.kernels import is_matern, value_of
 from nsgrid.linalg import ConvergenceError, Layout, Signs, System, likelihood_tolerance
 
+# Gradient steps are many and short, so these only end a climb that crawls or has stopped moving.
 _MOST_EVALUATIONS = 3000
 _LEAST_MOVE = 1e-6
 # Allows for the rounding of a trip to the paper's scale and back.

@@ -19,6 +19,7 @@ from nsgrid.estimation._uncertainty import (
 from nsgrid.linalg import Model
 
 _SHORTFALL = "The solver"
+# In log-likelihood. Errors of about 2 can turn a likelihood-ratio test at the 5% level.
 _NOTABLE_ROUNDING = 2.0
 _NOTABLE_GAIN = 2.5
 _ALIASED = Parameter(0.0, math.inf, (-math.inf, math.inf), "unidentified")

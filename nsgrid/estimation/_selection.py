@@ -13,6 +13,7 @@ from nsgrid.estimation._problem import Problem
 from nsgrid.kernels import Kernel, QuasiMatern, add_terms, value_of
 from nsgrid.linalg import ConvergenceError, Model, draw_signs
 
+# Scales a factor of 4 apart then span a factor of 64, and each more costs several searches.
 _MOST_SCALES = 4
 _ISOTROPIC = QuasiMatern()
 _ANISOTROPIC = QuasiMatern(anisotropy=None, angle=None)
@@ -30,7 +31,8 @@ def choose_shared(
 ) -> tuple[Kernel, Model]:
     """The shared kernel's pattern, and a model of that pattern to start its fit from.
 
-    Each candidate is fitted by the Vecchia likelihood and judged by the exact one.
+    Each candidate is fitted by the Vecchia likelihood and judged by the exact one, with the BIC
+    of Schwarz (1978).
     """
     layout = problem.layout
     signs = draw_signs(layout, max(settings.probes, 4), np.random.default_rng(settings.seed))

@@ -12,13 +12,16 @@ from nsgrid.estimation._problem import Problem
 from nsgrid.kernels import parameters_of, unknowns, value_of
 from nsgrid.linalg import Model
 
+# A semivariance from fewer pairs errs by more than about 40%.
 _LEAST_PAIRS = 12
 # Where a fit starts from an earlier one, a term that is new begins with this share of its guess.
 _NEWCOMER_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Texture:
+class Variogram:
+    """Rough parameters, read from Matheron's (1963) empirical semivariances at short lags."""
+
     variance: float
     range: float
     smoothness: float
@@ -45,13 +48,13 @@ def _axis_semivariance(field: Array, mask: Mask, lag: int) -> float:
     return sum(known) / len(known) if known else math.nan
 
 
-def _texture(field: Array, mask: Mask, space: Space, directions: bool) -> Texture:
+def _variogram(field: Array, mask: Mask, space: Space, directions: bool) -> Variogram:
     variance = max(float(np.mean(field**2, where=mask)), 1e-8)
     lag = 1
     while math.isnan(near := _axis_semivariance(field, mask, lag)):
         lag *= 2
         if lag > max(field.shape) / 4:
-            return Texture(0.8 * variance, space.extent / 20, 0.5, 0.2 * variance)
+            return Variogram(0.8 * variance, space.extent / 20, 0.5, 0.2 * variance)
     growth = _axis_semivariance(field, mask, 2 * lag) / near
     smoothness = 0.5 if math.isnan(growth) else min(max(math.log2(growth) / 1.6, 0.4), 1.2)
     decay = -math.log1p(-min(near / variance, 0.7))
@@ -60,7 +63,7 @@ def _texture(field: Array, mask: Mask, space: Space, directions: bool) -> Textur
     length = min(0.7 * lag * pixel * decay ** (-0.5 / min(smoothness, 0.85)), space.extent / 4)
     nugget = near * (0.3 if not growth > 1.6 else 0.1 if growth < 3 else 0.02)
     direction = _direction(field, mask, lag, spacing) if directions else ()
-    return Texture(variance, length, smoothness, nugget, *direction)
+    return Variogram(variance, length, smoothness, nugget, *direction)
 
 
 def _direction(
@@ -80,27 +83,32 @@ def _direction(
     return ratio, math.atan2(vectors[1, 0], vectors[0, 0]) % math.pi
 
 
-def measure_textures(problem: Problem, space: Space, *, pooled: bool = False) -> list[Texture]:
+def measure_variograms(problem: Problem, space: Space, *, pooled: bool = False) -> list[Variogram]:
     """One for each process, as if it were alone. With `pooled`, all see the whole image."""
     layout = problem.layout
     field = problem.response().reshape(layout.grid.shape)
-    textures: list[Texture] = []
+    variograms: list[Variogram] = []
     for process, box in enumerate(layout.boxes):
         if pooled and process:
-            textures.append(textures[0])
+            variograms.append(variograms[0])
             continue
         assert box is not None
         weight = np.abs(layout.weight(process)[box.slices]) * layout.observed[box.slices]
         directions = bool((space.named("angle") | space.named("anisotropy")).any())
-        textures.append(_texture(field[box.slices], weight > 0.3 * weight.max(), space, directions))
-    return textures
+        variograms.append(
+            _variogram(field[box.slices], weight > 0.3 * weight.max(), space, directions)
+        )
+    return variograms
 
 
 def _guess(
-    space: Space, textures: list[Texture], shared: tuple[float, float], local: tuple[float, float]
+    space: Space,
+    variograms: list[Variogram],
+    shared: tuple[float, float],
+    local: tuple[float, float],
 ) -> Array:
     """`shared` and `local` are the factors on those processes' variance and range."""
-    calmest = min(t.variance for t in textures)
+    calmest = min(t.variance for t in variograms)
     values = []
     lengths: Counter[tuple[int, int]] = Counter()
     for i, (process, term, _) in enumerate(space.slots):
@@ -108,12 +116,12 @@ def _guess(
         if name is None or space.descriptions[i].start is not None:
             values.append(space.own_start(i))
             continue
-        texture = textures[process]
+        variogram = variograms[process]
         share, stretch = local if process else shared
         # The terms of a sum start at scales a factor of 4 apart, the finest first.
         count = len(space.names[process])
         spread = 4.0 ** (term - (count - 1) * 0.75)
-        value = getattr(texture, name)
+        value = getattr(variogram, name)
         if name == "variance":
             value = share * (value if process else calmest) / count * min(spread, 1) ** 0.5
         elif name == "range":
@@ -126,14 +134,14 @@ def _guess(
     return space.clip(space.encode(np.array(values)))
 
 
-def guesses(space: Space, textures: list[Texture]) -> list[Array]:
+def guesses(space: Space, variograms: list[Variogram]) -> list[Array]:
     """Starts that give the shared process different roles, since each leads to its own maximum."""
     if len(space.pattern) == 1 or not any(space.names[0]):
-        return [_guess(space, textures, (1, 1), (1, 1))]
+        return [_guess(space, variograms, (1, 1), (1, 1))]
     return [
-        _guess(space, textures, (0.3, 2.5), (0.7, 0.8)),
-        _guess(space, textures, (0.8, 1), (0.1, 0.3)),
-        _guess(space, textures, (0.15, 0.3), (0.9, 1.5)),
+        _guess(space, variograms, (0.3, 2.5), (0.7, 0.8)),
+        _guess(space, variograms, (0.8, 1), (0.1, 0.3)),
+        _guess(space, variograms, (0.15, 0.3), (0.9, 1.5)),
     ]
 
 

@@ -9,6 +9,7 @@ from scipy import special
 from nsgrid._util.checks import Array
 from nsgrid.estimation._objectives import Evaluation
 from nsgrid.estimation._parameters import OFFSETS, Space, term_key
+from nsgrid.estimation._scoring import Domain
 from nsgrid.kernels import Description, is_periodic, lags_on, value_of, with_values
 from nsgrid.linalg import Model
 
@@ -21,6 +22,7 @@ _VAGUE_ANGLE = math.pi / 2 / _Z
 _PRIOR_WIDTH = 30.0
 # An error of this many steps owes more than a tenth of its precision to that.
 _VAGUE_STEPS = 10.0
+# Opposite edges that are more correlated than this are tied together enough to deserve a note.
 _WRAPPED_CORRELATION = 0.1
 
 
@@ -57,8 +59,11 @@ def on_normal_scale(parameter: Parameter, description: Description | None) -> tu
     return float(points[1]), float(abs(end - points[1])) / _Z
 
 
-def vector_covariance(space: Space, at: Evaluation) -> Array:
-    """I⁻¹(I + S/N)I⁻¹, with S the covariance of the N probes' scores."""
+def vector_covariance(space: Domain, at: Evaluation) -> Array:
+    """I⁻¹(I + S/N)I⁻¹, with S the covariance of the N probes' scores.
+
+    This is the inverse Godambe information of Stein, Chen and Anitescu (2013).
+    """
     units = space.units(at.x, at.information)
     values, vectors = np.linalg.eigh(at.information * np.outer(units, units))
     inverse = (vectors / (np.maximum(values, 0) + _PRIOR_WIDTH**-2)) @ vectors.T

@@ -11,10 +11,10 @@ from nsgrid.estimation import (
     ExactObjective,
     Objective,
     Space,
-    Texture,
+    Variogram,
     VecchiaObjective,
     guesses,
-    measure_textures,
+    measure_variograms,
     resume,
     sample_stencils,
     search,
@@ -38,7 +38,7 @@ def search_tiles(
 ) -> tuple[list[Evaluation], Array, Array]:
     """On one worker: the likeliest maxima, a safe point to retreat to, and new lower bounds."""
     parts = [Part(plan, tile) for tile in tiles]
-    starts = guesses(space, _textures(parts, len(plan.pattern)))
+    starts = guesses(space, _variograms(parts, len(plan.pattern)))
     # An earlier fit only adds a start, since trying them all costs little beside the exact passes.
     if earlier is not None:
         starts.append(resume(space, starts[0], earlier))
@@ -46,13 +46,13 @@ def search_tiles(
     return [each.best for each in maxima], starts[0], space.lower
 
 
-def _textures(parts: list[Part], n_processes: int) -> list[Texture]:
-    """Each process's texture in the tile where its variance is the median one."""
-    seen: list[list[Texture]] = [[] for _ in range(n_processes)]
+def _variograms(parts: list[Part], n_processes: int) -> list[Variogram]:
+    """Each process's variogram in the tile where its variance is the median one."""
+    seen: list[list[Variogram]] = [[] for _ in range(n_processes)]
     for part in parts:
-        textures = measure_textures(part.problem, part.space)
-        for process, texture in zip(part.processes, textures, strict=True):
-            seen[process].append(texture)
+        variograms = measure_variograms(part.problem, part.space)
+        for process, variogram in zip(part.processes, variograms, strict=True):
+            seen[process].append(variogram)
     return [sorted(each, key=lambda t: t.variance)[len(each) // 2] for each in seen]
 
 
