@@ -70,3 +70,40 @@ def test_a_part_imports_only_from_those_before_it(part):
         if other in later
     ]
     assert not wrong
+
+
+def is_private(name):
+    of_named_tuples = name in ("_replace", "_asdict", "_fields")
+    return name.startswith("_") and not name.endswith("__") and not of_named_tuples
+
+
+def foreign_private_names(source):
+    """Underscore names that a module imports, or reads from an object though it defines none."""
+    nodes = list(ast.walk(ast.parse(source)))
+    defined, used = set(), set()
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+            defined.add(node.target.id)
+        elif isinstance(node, ast.Attribute):
+            on_self = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+            (defined if on_self or isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("nsgrid"):
+            package = ROOT.parent.joinpath(*node.module.split("."))
+            modules = {path.stem for path in package.glob("*")}
+            used.update(alias.name for alias in node.names if alias.name not in modules)
+    return sorted(filter(is_private, used - defined))
+
+
+def test_foreign_private_names_are_found():
+    source = "from nsgrid._fit import _a\nclass C:\n  def f(self, c): self._b, c._b, c._c"
+    assert foreign_private_names(source) == ["_a", "_c"]
+
+
+def test_no_module_reaches_into_another():
+    found = {
+        str(module): foreign_private_names((ROOT / module).read_text(encoding="utf-8"))
+        for module in MODULES
+    }
+    assert not {module: names for module, names in found.items() if names}
