@@ -88,12 +88,12 @@ class Frame:
             return {
                 key: self.align(grid, f"{name}[{key!r}]", shape)
                 for key, grid in grids.items()
-                if not (_is_labelled(grid) and grid.ndim == 0)
+                if not (is_labelled(grid) and grid.ndim == 0)
             }
-        if isinstance(grids, list | tuple) and any(map(_is_labelled, grids)):
+        if isinstance(grids, list | tuple) and any(map(is_labelled, grids)):
             return [self.align(grid, f"{name}[{i}]", shape) for i, grid in enumerate(grids)]
-        if _is_labelled(grids):
-            grids = _with_gaps(_squeezed(grids, keep=self.dims))
+        if is_labelled(grids):
+            grids = with_gaps(squeezed(grids, keep=self.dims))
             return self._by_coordinates(grids, name, shape).values if self.dims else grids.values
         if self.transposed and (array := as_array(grids, name)).ndim >= 2:
             return array.swapaxes(-1, -2)
@@ -118,9 +118,9 @@ class Frame:
 
 def unlabel(y: Any, spacing: Spacing | None) -> tuple[Any, Spacing, Frame]:
     """The image as [row, column], still unloaded; its spacing, unless given; and its labels."""
-    if not _is_labelled(y):
+    if not is_labelled(y):
         return y, 1 if spacing is None else spacing, Frame()
-    y = _squeezed(y)
+    y = squeezed(y)
     if y.ndim != 2:
         raise ValueError(
             f"y has the dimensions {dict(y.sizes)}, but must have two besides those of length 1. "
@@ -140,10 +140,10 @@ def unlabel(y: Any, spacing: Spacing | None) -> tuple[Any, Spacing, Frame]:
         {key: value for key, value in y.attrs.items() if key in _KEPT["values"]},
         {key: value for key, value in y.encoding.items() if key == "grid_mapping"},
     )
-    return _with_gaps(y), spacing, frame
+    return with_gaps(y), spacing, frame
 
 
-def _is_labelled(value: Any) -> bool:
+def is_labelled(value: Any) -> bool:
     # Whoever holds a DataArray has imported xarray, so there is no need to.
     return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
@@ -153,14 +153,14 @@ def axis_along(array: Any, dim: Hashable) -> int | None:
     return axis_of(str(dim), array[dim].attrs)
 
 
-def _squeezed(array: Any, keep: tuple[Hashable, ...] = ()) -> Any:
+def squeezed(array: Any, keep: tuple[Hashable, ...] = (), least: int = 2) -> Any:
     """Without dimensions of length 1, but for those that a single row or column needs."""
     single = [dim for dim in array.dims if array.sizes[dim] == 1]
     single.sort(key=lambda dim: (dim in keep, axis_along(array, dim) is not None))
-    return array.squeeze(single[: max(array.ndim - 2, 0)])
+    return array.squeeze(single[: max(array.ndim - least, 0)])
 
 
-def _with_gaps(array: Any) -> Any:
+def with_gaps(array: Any) -> Any:
     """With NaN for a no-data value that xarray was not asked to decode."""
     if not gap_markers(array.attrs) or array.dtype.kind not in "iuf":
         return array
