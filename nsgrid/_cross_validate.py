@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from nsgrid._data.dataarrays import Frame, unlabel
 from nsgrid._data.images import as_covariates, as_image
+from nsgrid._data.periodic import as_wraps, wraps_of
+from nsgrid._data.where import wanted_pixels
 from nsgrid._fill import fill
 from nsgrid._util.checks import Array, Mask, Seed, as_count, as_generator, as_real, check_shape
 from nsgrid._util.progress import Progress, part_of, reporting
@@ -43,7 +45,8 @@ def cross_validate(
         Places the hidden parts. Use one seed for all the methods that you compare.
     progress : True, or a function of (stage, share done)
     **options
-        For `method`, such as `covariates`, `spacing` and `threads`.
+        For `method`, such as `covariates`, `bounds` and `threads`. With `where`, only the gaps that
+        it selects are copied, and `method` gets a mask that includes the hidden parts.
 
     Returns
     -------
@@ -61,15 +64,21 @@ def cross_validate(
     if (count := np.count_nonzero(usable)) < 2:
         raise ValueError(f"y has {count} usable pixels, but needs one to hide and one to keep.")
 
+    where = frame.align(options.get("where"), "where", image.shape)
+    wraps = as_wraps(options.get("periodic"), wraps_of(frame))
+    wanted = wanted_pixels(where, np.isnan(image), wraps)
+
     errors, stds = [], []
     with reporting(progress) as report:
-        masks = itertools.islice(hold_outs(usable, as_generator(rng)), folds)
+        masks = itertools.islice(hold_outs(usable, as_generator(rng), wanted), folds)
         for fold, hidden in enumerate(masks):
             share = part_of(report, fold / folds, (fold + 1) / folds)
             share(f"Fold {fold + 1} of {folds}", 0)
-            extra = {"progress": share} if method is fill else {}
+            extra: dict[str, Any] = {"progress": share} if method is fill else {}
+            if where is not None:
+                extra["where"] = frame.label(hidden | wanted, "labels")
             try:
-                result = method(frame.label(np.where(hidden, np.nan, image)), **options, **extra)
+                result = method(frame.label(np.where(hidden, np.nan, image)), **(options | extra))
             except ValueError as error:
                 error.add_note(
                     f"In fold {fold + 1}, with {hidden.sum():,} of the {count:,} pixels hidden."

@@ -1,7 +1,7 @@
 """`fill`: a model chosen for prediction, and its predictions."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +9,21 @@ from numpy.typing import ArrayLike
 from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
-from nsgrid._util.checks import Array, Seed, as_generator, count_threads
+from nsgrid._data.periodic import Periodic, as_wraps, wraps_of
+from nsgrid._data.where import wanted_pixels
+from nsgrid._util.checks import Array, Mask, Seed, as_generator, count_threads
 from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
 from nsgrid._util.progress import Progress, reporting
-from nsgrid.estimation import build_problem, usable_pixels
-from nsgrid.kernels import Kernel, QuasiMatern, shown_values
-from nsgrid.linalg import Layout
-from nsgrid.prediction import Ensemble, fill_gaps, report_lost
-
-# With this much padding, nothing wraps round from one edge of the image to the other.
-_EMBEDDING = 2
+from nsgrid.estimation import usable_pixels
+from nsgrid.prediction import (
+    GivenBounds,
+    as_bounds,
+    count_outside,
+    fill_layer,
+    report_evident_bounds,
+    report_lost,
+    report_outside,
+)
 
 
 class Filled(tuple[Array, Array]):
@@ -49,6 +54,9 @@ def fill(
     y: ArrayLike,
     *,
     covariates: Any = None,
+    where: ArrayLike | Literal["holes"] | None = None,
+    bounds: GivenBounds = None,
+    periodic: Periodic = None,
     spacing: Spacing | None = None,
     rng: Seed = 0,
     threads: int | None = None,
@@ -58,7 +66,7 @@ def fill(
 
     It averages kriging models of several scales, steers them along local edges, and scales their
     std to the local roughness. How much to do of each is learnt by hiding gap-shaped parts of the
-    observed pixels. docs/gap-filling.md has the method.
+    observed pixels. Isolated wild pixels steer none of it. docs/gap-filling.md has the method.
 
     Parameters
     ----------
@@ -66,6 +74,13 @@ def fill(
         NaN or a mask marks a gap.
     covariates : a grid, a stack of grids or a dict of grids
         Each gets one slope. A gap that lacks a covariate stays NaN, with a warning.
+    where : boolean grid or "holes"
+        The pixels that matter, such as the sea; or the gaps that do not reach the image's edge.
+        Other gaps stay NaN. Every observed pixel is used, wherever it lies.
+    bounds : (low, high)
+        The values that are possible, such as (0, None) for rain. Measured values never change.
+    periodic : "x", "y", "xy" or False
+        The axes that wrap around. By default, a DataArray's longitude does if it spans 360°.
     spacing : float or (dy, dx)
         The size of a pixel. By default 1, or what a DataArray's coordinates give.
     rng : int or numpy.random.Generator
@@ -96,20 +111,32 @@ def fill(
             "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
         )
     mean = as_image(y)
-    grid = Geometry.of(mean.shape, spacing, _EMBEDDING)
+    grid = Geometry.of(mean.shape, spacing)
+    wraps, limits = as_wraps(periodic, wraps_of(frame)), as_bounds(bounds)
     grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     gaps = np.isnan(mean)
+    wanted = wanted_pixels(frame.align(where, "where", grid.shape), gaps, wraps)
+    report_outside(count_outside(mean, limits), limits)
     std = np.where(gaps, np.nan, 0)
-    description = "Every gap lacks a covariate." if gaps.any() else "There was no gap to fill."
-    converged = True
+    description, converged = _why_nothing_is_filled(gaps, wanted), True
     with reporting(progress) as report:
-        targets = gaps & ~report_lost(sum(grids.values(), np.zeros(grid.shape)), ~gaps, 3)
-        if targets.any():
-            layout = Layout(grid, usable_pixels(mean, grids), threads=threads)
-            problem = build_problem(mean, grids, "global", layout, (QuasiMatern(),))
-            ensemble = fill_gaps(problem, targets, generator, report)
-            mean[targets], std[targets] = ensemble.mean, ensemble.std
-            description, converged = _describe(ensemble, list(grids)), any(ensemble.converged)
+        wanted &= ~report_lost(sum(grids.values(), np.zeros(grid.shape)), ~(gaps & wanted), 3)
+        if (targets := gaps & wanted).any():
+            usable = usable_pixels(mean, grids)
+            layer = fill_layer(
+                np.where(usable, mean, np.nan),
+                grids,
+                targets | (wanted & usable),
+                spacing=grid.spacing,
+                wraps=wraps,
+                bounds=limits,
+                rng=generator,
+                threads=threads,
+                report=report,
+            )
+            mean[targets], std[targets] = layer.mean, layer.std
+            description, converged = layer.description, layer.converged
+            report_evident_bounds(mean[~gaps], layer.mean, limits)
     if not converged:
         warnings.warn(
             "None of fill's models converged. Judge the result with nsgrid.cross_validate.",
@@ -119,24 +146,7 @@ def fill(
     return Filled(frame.label(mean), frame.label(std, "differences", "std"), description, converged)
 
 
-def _describe(ensemble: Ensemble, covariates: list[str]) -> str:
-    about = f"a regression on {', '.join(covariates)}" if covariates else "a constant mean"
-    lines = [f"An average of {len(ensemble.kernels)} kriging models, about {about}:"]
-    for weight, kernel, converged in zip(
-        ensemble.weights, ensemble.kernels, ensemble.converged, strict=True
-    ):
-        lines.append(f"  {weight:5.2f} × " + "\n        + ".join(map(_briefly, kernel.terms)))
-        if not converged:
-            lines.append("          (its fit stopped short of the maximum)")
-    lines += [
-        "On {:,} hidden pixels, these weights and following local edges took the RMSE from "
-        "{:.4g} to {:.4g}.".format(ensemble.n_hidden, *ensemble.rmse),
-        "The std follows the local roughness: mostly {:.2f} to {:.2f} times the first "
-        "model's own.".format(*ensemble.std_factors),
-    ]
-    return "\n".join(lines)
-
-
-def _briefly(term: Kernel) -> str:
-    values = shown_values(term)
-    return f"{type(term).__name__}({', '.join(f'{k}={v:.3g}' for k, v in values.items())})"
+def _why_nothing_is_filled(gaps: Mask, wanted: Mask) -> str:
+    if (gaps & wanted).any():
+        return "Every gap lacks a covariate."
+    return "No gap is among the pixels that matter." if gaps.any() else "There was no gap to fill."

@@ -149,7 +149,6 @@ def test_a_failure_to_converge_is_said(monkeypatch):
 @pytest.mark.parametrize(
     ("y", "options", "message"),
     [
-        (np.where(np.eye(6), np.nan, 1), {}, "constant"),
         ([[1, 2, np.nan]], {}, "needs at least"),
         (np.full((3, 3), np.nan), {}, "all gaps"),
         (np.ones(5), {}, "must be a grid"),

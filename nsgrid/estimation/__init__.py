@@ -24,7 +24,7 @@ from nsgrid.estimation._objectives import (
     solve_normal,
 )
 from nsgrid.estimation._parameters import Space, term_key
-from nsgrid.estimation._problem import MEANS, Problem, Regression
+from nsgrid.estimation._problem import MEANS, Problem, Regression, has_variation
 from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
 from nsgrid.estimation._search import Objectives, finish, first_solvable, search
@@ -67,6 +67,7 @@ __all__ = [
     "fit_mean",
     "guesses",
     "has_unknowns",
+    "has_variation",
     "local_patterns",
     "maximise",
     "measure_variograms",

@@ -117,6 +117,16 @@ class Regression:
         return np.ravel([group.regress()[0] for group in self._moments(y)])
 
 
+def has_variation(y: Array, regression: Regression) -> bool:
+    """Whether the mean leaves more than rounding for a covariance to describe."""
+    observed = regression.layout.observed
+    return _varies(y[observed], (y - regression.surface(regression.least_squares(y)))[observed])
+
+
+def _varies(values: Array, residuals: Array) -> bool:
+    return not (np.abs(residuals).max() <= ROUNDING * np.abs(values).max() or np.ptp(values) == 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """y = X·`offset` + `scale`·`response`, where the field `response` has mean square 1."""
@@ -131,11 +141,11 @@ class Problem:
         observed = regression.layout.observed
         offset = regression.least_squares(y)
         residuals = (y - regression.surface(offset))[observed]
-        largest, size = np.abs(residuals).max(), np.abs(y[observed]).max()
-        if needs_variation and (largest <= ROUNDING * size or np.ptp(y[observed]) == 0):
-            raise ValueError(NO_VARIATION)
         scale = 1.0
         if needs_variation:
+            if not _varies(y[observed], residuals):
+                raise ValueError(NO_VARIATION)
+            largest = np.abs(residuals).max()
             scale = float(largest * np.sqrt(np.mean((residuals / largest) ** 2)))
         return cls.checked(y, regression, offset, scale)
 

@@ -1,17 +1,43 @@
 """Kriging, conditional simulation, the ensemble behind `fill`, and checks on hidden pixels."""
 
+from nsgrid.prediction._bounds import (
+    UNBOUNDED,
+    Bounds,
+    GivenBounds,
+    as_bounds,
+    bounded,
+    count_outside,
+    report_evident_bounds,
+    report_outside,
+)
+from nsgrid.prediction._cutout import Cutout
 from nsgrid.prediction._ensemble import Ensemble, fill_gaps
 from nsgrid.prediction._holdout import Scores, hold_outs, score_errors
+from nsgrid.prediction._layer import LayerFill, describe_wild, fill_layer
 from nsgrid.prediction._predict import krige, predict, report_lost, simulate
+from nsgrid.prediction._wild import wild_pixels
 
 __all__ = [
+    "UNBOUNDED",
+    "Bounds",
+    "Cutout",
     "Ensemble",
+    "GivenBounds",
+    "LayerFill",
     "Scores",
+    "as_bounds",
+    "bounded",
+    "count_outside",
+    "describe_wild",
     "fill_gaps",
+    "fill_layer",
     "hold_outs",
     "krige",
     "predict",
+    "report_evident_bounds",
     "report_lost",
+    "report_outside",
     "score_errors",
     "simulate",
+    "wild_pixels",
 ]

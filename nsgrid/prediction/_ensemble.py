@@ -45,15 +45,22 @@ class Ensemble:
 
 
 def fill_gaps(
-    problem: Problem, targets: Mask, rng: np.random.Generator, report: Report
+    problem: Problem,
+    targets: Mask,
+    rng: np.random.Generator,
+    report: Report,
+    wanted: Mask | None = None,
 ) -> Ensemble:
-    """`problem` has no regions, and `targets` are at least one of its gaps."""
+    """`problem` has no regions, and `targets` are at least one of its gaps.
+
+    `wanted` marks the pixels that matter, as in `hold_outs`.
+    """
     layout = problem.layout
     members = fit_members(problem, part_of(report, 0, 0.3))
     layout.release_memory()
     unit, count = sample_spacing(layout), len(members)
     n_folds = min(max(_FOLD_PIXELS // layout.grid.size, 1), _MOST_FOLDS)
-    masks = list(itertools.islice(hold_outs(layout.observed, rng), n_folds))
+    masks = list(itertools.islice(hold_outs(layout.observed, rng, wanted), n_folds))
     shares = np.linspace(0.3, 1, n_folds + 2)
     *folds, final = (
         predict_members(
@@ -63,6 +70,7 @@ def fill_gaps(
             where,
             unit,
             part_of(report, *shares[i : i + 2]),
+            targets | where,
         )
         for i, where in enumerate([*masks, targets])
     )

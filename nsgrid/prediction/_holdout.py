@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.ndimage
 from scipy import special
 
 from nsgrid._util.checks import Array, Mask
@@ -20,6 +21,10 @@ _CLOUD_COVER = 0.2
 _LEAST_SHARE, _WANTED_SHARE, _MOST_SHARE = 0.01, 0.1, 0.5
 # Tiny gaps would never reach the wanted share, so the copying has an end.
 _MOST_COPIES = 64
+# Fewer observed pixels than this are too few to hide a tenth of, and learn from that.
+_FEW_PIXELS = 300
+# Of scan lines, one band in this many is hidden, so that each has data on both sides.
+_EVERY_BAND = 3
 
 
 @dataclass(frozen=True)
@@ -59,12 +64,20 @@ def score_errors(errors: Array, std: Array) -> Scores:
     )
 
 
-def hold_outs(observed: Mask, rng: np.random.Generator) -> Iterator[Mask]:
+def hold_outs(
+    observed: Mask, rng: np.random.Generator, wanted: Mask | None = None
+) -> Iterator[Mask]:
     """Endless masks within `observed`, which has at least two pixels.
 
     They are the image's own gaps, flipped and moved. Clouds stand in where those hide too little.
+    If only some pixels are `wanted`, only the gaps among them are copied, and the copies are laid
+    on the wanted pixels if enough of those are observed.
     """
-    gaps, total = ~observed, np.count_nonzero(observed)
+    gaps = ~observed if wanted is None else wanted & ~observed
+    axes = [axis for axis in (0, 1) if _are_scan_lines(gaps, observed, axis)]
+    if wanted is not None and np.count_nonzero(observed & wanted) >= max(gaps.sum(), _FEW_PIXELS):
+        observed = observed & wanted
+    total = np.count_nonzero(observed)
     while True:
         hidden = np.zeros_like(observed)
         for _ in range(_MOST_COPIES):
@@ -75,8 +88,28 @@ def hold_outs(observed: Mask, rng: np.random.Generator) -> Iterator[Mask]:
         if share < _LEAST_SHARE:
             hidden = _under_clouds(observed, observed, _CLOUD_COVER, rng)
         elif share > _MOST_SHARE:
-            hidden = _under_clouds(hidden, observed, _MOST_SHARE, rng)
+            lines = _some_lines(hidden, axes[rng.integers(len(axes))], rng) if axes else None
+            hidden = _under_clouds(hidden, observed, _MOST_SHARE, rng) if lines is None else lines
         yield hidden
+
+
+def _are_scan_lines(gaps: Mask, observed: Mask, axis: int) -> bool:
+    """Whether whole lines along `axis`, between observed ones, make up half of the gaps."""
+    seen = observed.any(axis=axis)
+    between = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+    return bool(2 * gaps.sum(axis=axis)[between & ~seen].sum() >= max(gaps.sum(), 1))
+
+
+def _some_lines(among: Mask, axis: int, rng: np.random.Generator) -> Mask | None:
+    """A few of the bands of lines `among` some, each whole; None if there are too few.
+
+    Lines often have offsets of their own, which the rest of a line would give away.
+    """
+    bands, count = scipy.ndimage.label(among.any(axis=axis))
+    if count < _EVERY_BAND:
+        return None
+    chosen = (bands > 0) & (bands % _EVERY_BAND == rng.integers(_EVERY_BAND))
+    return among & np.expand_dims(chosen, axis)
 
 
 def _under_clouds(among: Mask, observed: Mask, share: float, rng: np.random.Generator) -> Mask:

@@ -57,8 +57,13 @@ def predict_members(
     targets: Mask,
     unit: float,
     report: Report,
+    gaps: Mask | None = None,
 ) -> Predictions:
-    """From the `observed` pixels alone. `unit` is the sample spacing in pixels."""
+    """From the `observed` pixels alone. `unit` is the sample spacing in pixels.
+
+    `gaps` are those that matter, the `targets` among them. By default all do.
+    """
+    gaps = ~observed if gaps is None else gaps
     regression, grid = problem.regression, problem.layout.grid
     layout = Layout(grid, observed, threads=problem.layout.threads)
     layout.stencils  # noqa: B018 (found once here, and shared by every kernel)
@@ -75,7 +80,7 @@ def predict_members(
         kriging, solution = _solve(layout, kernel, response - surface)
         fills[i] = surface + kriging.spread(solution).reshape(grid.shape)
         if i == 0:
-            variance = _local_variance(problem, first, kriging)
+            variance = _local_variance(problem, first, kriging, gaps)
             # K⁻¹r is, but for a factor, each pixel's error when the others predict it.
             loo_squares = solution.reshape(grid.shape) ** 2
 
@@ -97,7 +102,7 @@ def predict_members(
         values = values / max(values[observed].mean(), 1e-300)
         ratios += [m[targets] for m in local_means(values, observed, width, _ROUGHNESS_WINDOWS)]
     ratios.append(blur(values, width)[targets])
-    ratios.append(local_means(ensemble_variance / variance, ~observed, width, 1)[0][targets])
+    ratios.append(local_means(ensemble_variance / variance, gaps, width, 1)[0][targets])
     squares = [variance[targets], *(np.maximum(ratio, 0) + _ROUGHNESS_FLOOR for ratio in ratios)]
     count = np.count_nonzero(targets)
     return Predictions(means[:, targets], np.reshape(steering, (-1, count)), np.log(squares) / 2)
@@ -113,9 +118,9 @@ def _solve(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Kriging, A
     raise failure
 
 
-def _local_variance(problem: Problem, member: Member, kriging: Kriging) -> Array:
+def _local_variance(problem: Problem, member: Member, kriging: Kriging, gaps: Mask) -> Array:
     """In the gaps, a local predictor's error variance: a few percent above the exact one."""
-    local = LocalKriging(kriging, ~kriging.layout.observed)
+    local = LocalKriging(kriging, gaps)
     modes = coefficient_modes(member.coefficient_covariance)
     shifts = np.nan_to_num([problem.regression.surface(mode).ravel() for mode in modes])
     variances, predictions = local(shifts)

@@ -1,0 +1,121 @@
+"""Keep predictions within the values that are possible, such as rain that is not negative."""
+
+import math
+import warnings
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from nsgrid._util.checks import Array, as_number
+from nsgrid.prediction._holdout import Z_95
+
+#: As users give them.
+GivenBounds: TypeAlias = tuple[float | None, float | None] | None
+
+# Where the scales of counts, shares, percentages, and 8, 12 and 16 bits end.
+_CUSTOMARY_TOPS = 1, 100, 255, 4095, 65535
+# An extreme value that this share of the pixels have, and this many, is a limit and no accident.
+_PILE_SHARE, _PILE_PIXELS = 0.02, 10
+# Fills that pass a bound by less than this share of the data's range do so by rounding.
+_ROUNDING = 1e-6
+# Beyond this many standard deviations, a normal distribution has no mass in double precision.
+_FAR = 40.0
+
+
+class Bounds(NamedTuple):
+    low: float = -math.inf
+    high: float = math.inf
+
+
+UNBOUNDED = Bounds()
+
+
+def as_bounds(bounds: Any) -> Bounds:
+    if bounds is None:
+        return UNBOUNDED
+    if isinstance(bounds, str) or np.shape(np.array(bounds, object)) != (2,):
+        raise ValueError(
+            f"bounds is {bounds!r}, but must be a pair (low, high). Use None for a side that has "
+            "no bound, as in (0, None)."
+        )
+    low, high = (
+        open_end if given is None or given == open_end else as_number(given, name)
+        for given, open_end, name in zip(bounds, UNBOUNDED, ("bounds[0]", "bounds[1]"), strict=True)
+    )
+    if not low < high:
+        raise ValueError(f"bounds is {bounds!r}, but the first must be below the second.")
+    return Bounds(low, high)
+
+
+def count_outside(values: Array, bounds: Bounds) -> int:
+    return int(np.count_nonzero((values < bounds.low) | (values > bounds.high)))
+
+
+def report_outside(count: int, bounds: Bounds, stacklevel: int = 3) -> None:
+    """Tell the user of measured values that contradict the bounds."""
+    if count:
+        warnings.warn(
+            f"{count:,} measured values lie outside the bounds, {bounds.low:g} to {bounds.high:g}. "
+            "They stay as they are. If they are errors, mark them as gaps.",
+            stacklevel=stacklevel,
+        )
+
+
+def report_evident_bounds(measured: Array, fills: Array, bounds: Bounds) -> None:
+    """Warn if `fills` pass a limit that the `measured` values show, and `bounds` do not give."""
+    if not fills.size:
+        return
+    least, most = float(measured.min()), float(measured.max())
+    pile = max(_PILE_SHARE * measured.size, _PILE_PIXELS)
+    low, high = bounds
+    if low == -math.inf and np.count_nonzero(measured == least) >= pile and not 0 < least < most:
+        low = least
+    elif low == -math.inf and least >= 0 and measured.size >= _PILE_PIXELS:
+        low = 0
+    if high == math.inf and most in _CUSTOMARY_TOPS:
+        high = most if np.count_nonzero(measured == most) >= _PILE_PIXELS else high
+    slack = _ROUNDING * (most - least)
+    if count := count_outside(fills, Bounds(low - slack, high + slack)):
+        shown = ["" if math.isinf(end) else f"{end:g}" for end in (low, high)]
+        warnings.warn(
+            f"{count:,} filled values pass a limit that the measured ones keep to: they run from "
+            f"{fills.min():.4g} to {fills.max():.4g}. If such values are impossible, pass "
+            f"bounds=({shown[0] or None}, {shown[1] or None}), or --bounds={','.join(shown)}.",
+            stacklevel=3,
+        )
+
+
+def bounded(mean: Array, std: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """The mean and std of a prediction of values that cannot pass the bounds. NaN stays NaN.
+
+    The mean is clipped, which brings it nearer to every possible value. The std is the RMS error of
+    that mean under the clipped normal distribution, raised where mean ± 1.96 std would hold less
+    than 95% of it.
+    """
+    if bounds == UNBOUNDED:
+        return mean, std
+    clipped = np.clip(mean, *bounds)
+    unit = np.where(std > 0, std, 1)
+    low, high, centre = (np.clip((end - mean) / unit, -_FAR, _FAR) for end in (*bounds, clipped))
+    first, second = _clipped_moments(low, high)
+    rms = np.sqrt(np.maximum(second - 2 * centre * first + centre**2, 0))
+    # An interval may miss 2.5% on both sides, or reach one bound and miss 5% on the other side.
+    one_sided = special.ndtri(0.95)
+    half_width = np.minimum.reduce(
+        [
+            np.abs(centre) + Z_95,
+            np.maximum(centre - low, np.minimum(one_sided, high) - centre),
+            np.maximum(high - centre, centre - np.maximum(-one_sided, low)),
+        ]
+    )
+    return clipped, std * np.maximum(rms, half_width / Z_95)
+
+
+def _clipped_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """The mean and the mean square of a standard normal variable that is clipped."""
+    below, above = special.ndtr(low), special.ndtr(-high)
+    at_low, at_high = (np.exp(-end * end / 2) / math.sqrt(2 * math.pi) for end in (low, high))
+    first = low * below + high * above + at_low - at_high
+    inner = 1 - below - above + low * at_low - high * at_high
+    return first, low**2 * below + high**2 * above + inner

@@ -1,0 +1,46 @@
+"""Isolated wild pixels, such as a detector's hot and dead ones.
+
+The test is a Hampel identifier among each pixel's neighbours: Davies and Gather (1993), JASA 88,
+782–792.
+"""
+
+import numpy as np
+import scipy.spatial
+
+from nsgrid._util.checks import Array, Mask
+
+# The image's usual step between neighbours is this quantile of the steps that are not 0. So the
+# rare ones of sparse counts are usual, and up to 5% of the pixels may be wild.
+_USUAL = 0.9
+# A wild pixel is further from its neighbours' median than this many usual steps, which for white
+# noise is 9 standard deviations, and than this many times their own scatter.
+_STEPS, _SCATTERS = 4, 4
+# The neighbours fill a 5×5 window. A few of them may be wild too, as in a cluster of 2×2. One
+# more, as along a thin line, and the pixel is part of a feature.
+_NEIGHBOURS, _COMPANIONS = 24, 3
+
+
+def wild_pixels(image: Array) -> Mask:
+    """Of a grid with NaN in its gaps. It needs no model, so that they cannot spoil one."""
+    wild = np.zeros(image.shape, bool)
+    observed = ~np.isnan(image)
+    if np.count_nonzero(observed) <= _NEIGHBOURS:
+        return wild
+    # From one observed pixel to the next, along the rows and along the columns.
+    steps = [np.abs(np.diff(grid[~np.isnan(grid)])) for grid in (image, image.T)]
+    pooled = np.concatenate(steps)
+    if not pooled.any():
+        return wild
+    limit = _STEPS * np.quantile(pooled[pooled > 0], _USUAL, method="lower")
+    for suspects, seen, step in zip((wild, wild.T), (observed, observed.T), steps, strict=True):
+        large = np.pad(step > limit / 2, 1)
+        suspects[seen] |= large[1:] | large[:-1]
+    if not wild.any():
+        return wild
+
+    tree = scipy.spatial.KDTree(np.argwhere(observed), balanced_tree=False)
+    around = image[observed][tree.query(np.argwhere(wild), _NEIGHBOURS + 1)[1][:, 1:]]
+    centres = np.median(around, axis=1)
+    scatters = np.sort(np.abs(around - centres[:, None]), axis=1)[:, -1 - _COMPANIONS]
+    wild[wild.copy()] = np.abs(image[wild] - centres) > np.maximum(limit, _SCATTERS * scatters)
+    return wild
