@@ -118,6 +118,7 @@ def test_a_data_array_stays_one(small):
 
 @pytest.mark.parametrize("shape", [(2, 3), (1, 500), (40, 1), (9, 9), (3, 140)])
 @pytest.mark.parametrize("kind", ["plane", "step", "noise"])
+@pytest.mark.filterwarnings("ignore:.*pass a limit")
 def test_odd_shapes_and_degenerate_images(shape, kind):
     ramp = np.indices(shape).sum(axis=0).astype(float)
     noise = np.random.default_rng(0).normal(size=shape)

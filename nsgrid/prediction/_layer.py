@@ -84,7 +84,7 @@ def fill_layer(
 def describe_wild(wild: Mask) -> str:
     places = [str(place) for place in np.argwhere(wild)[: _MOST_SHOWN + 1].tolist()]
     places[_MOST_SHOWN:] = ["..."] * (len(places) > _MOST_SHOWN)
-    count = np.count_nonzero(wild)
+    count = int(np.count_nonzero(wild))
     return (
         f"{count:,} isolated wild pixel{'s' * (count > 1)} did not steer the fill, and "
         f"come{'s' * (count == 1)} back as measured: {', '.join(places)}."
