@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nsgrid._data.dataarrays import Frame
+from nsgrid._derived import Derived, derive
+from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
 from nsgrid.estimation import Estimate, Problem
+from nsgrid.estimation._semivariances import Semivariances
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,14 @@ class Parts:
     @property
     def residuals(self) -> Array:
         return self.problem.y - self.problem.regression.surface(self.estimate.coefficients)
+
+    @cached_property
+    def semivariances(self) -> Semivariances:
+        return Semivariances.of(self.problem, self.estimate)
+
+    @cached_property
+    def derived(self) -> Derived:
+        return derive(self.problem, self.estimate, self.semivariances)
 
     @property
     def log_likelihood(self) -> float:

@@ -1,14 +1,13 @@
 """`Fit`: what a user can ask of a fitted model."""
 
-import math
 import os
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 from scipy import special
 
 from nsgrid import io
+from nsgrid._comparisons import wald_test
 from nsgrid._data.dataarrays import Frame
 from nsgrid._parts import Parts
 from nsgrid._plots import plot_fit
@@ -17,8 +16,8 @@ from nsgrid._summary import Summary, summarise
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, reporting
-from nsgrid.estimation import Estimate, Parameter, Problem, on_normal_scale, term_key
-from nsgrid.kernels import Kernel, parameters_of
+from nsgrid.estimation import Estimate, Parameter, Problem
+from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System, covariance_of
 from nsgrid.prediction import predict, simulate
 
@@ -85,6 +84,18 @@ class Fit:
         Each has a `value`, a `std_error`, a 95% `interval` and a `status`.
         """
         return dict(self._parts.estimate.parameters)
+
+    @property
+    def derived(self) -> dict[str, Parameter]:
+        """What the data identify of each region, even where its kernels' parameters trade off.
+
+        "region[k].level" is the mean over the region's pixels, gaps too, of the image less its
+        nuggets. "region[k].semivariance_1", "…_4" and "…_16" are half the expected squared
+        difference of two residuals that many pixels apart, from the shared and local processes
+        together. A lag that does not fit in the image is left out, and a model without regions
+        has the one region 0. The entries are like those of `parameters`.
+        """
+        return dict(self._parts.derived.parameters)
 
     @property
     def converged(self) -> bool:
@@ -168,49 +179,18 @@ class Fit:
         return self._parts.frame.label(out[0] if size is None else out)
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
-        """The Wald test that two `parameters` are equal, such as two regions' slopes or ranges.
+        """The Wald test that two things of one kind are equal.
 
-        They are compared on the scale of their intervals, which for a range is the logarithm. If
-        either is unidentified the test has no power: it gives a warning, and a p-value of 1.
+        Name two `parameters`, such as two regions' slopes or ranges, or two `derived` quantities.
+        They are compared on the scale of their intervals, which for a range is the logarithm. If a
+        parameter is unidentified the test has no power: it gives a warning, and a p-value of 1.
+
+        Name two regions, as in `compare("region[0]", "region[1]")`, to test that they have one
+        texture: the same semivariances at 1, 4 and 16 pixels and, where the kernels allow for it,
+        the same dependence on direction. Their levels and slopes may differ.
         """
-        parameters = self._parts.estimate.parameters
-        for name in (name_a, name_b):
-            if name not in parameters:
-                raise ValueError(
-                    f"{name!r} is not among the estimated parameters: {', '.join(parameters)}."
-                )
-        if name_a == name_b:
-            raise ValueError(f"Both names are {name_a!r}, but a comparison needs two parameters.")
-        kinds = {None if n.startswith("mean") else n.rpartition(".")[2] for n in (name_a, name_b)}
-        if len(kinds) > 1:
-            raise ValueError(
-                f"{name_a} and {name_b} are different kinds of parameter, but a comparison needs "
-                "two of one kind, such as two ranges or two slopes."
-            )
-        described = {
-            f"{term_key(process, i, len(kernel.terms))}.{name}": description
-            for process, kernel in enumerate(self._parts.estimate.model)
-            if kernel is not None
-            for i, term in enumerate(kernel.terms)
-            for name, description in parameters_of(term).items()
-        }
-        is_angle = name_a in described and described[name_a].role == "angle"
-        (a, error_a), (b, error_b) = (
-            on_normal_scale(parameters[n], described.get(n)) for n in (name_a, name_b)
-        )
-        if math.isinf(error_a + error_b):
-            warnings.warn(
-                f"The data do not identify {name_a if math.isinf(error_a) else name_b}, so the "
-                "Wald test cannot reject. Hold some other parameters, or pass shared=None.",
-                stacklevel=2,
-            )
-            return ChiSquareTest(0.0, 1, 1.0)
-        difference = math.remainder(a - b, math.pi) if is_angle else a - b
-        order = list(parameters)
-        correlation = self._parts.estimate.correlations[order.index(name_a), order.index(name_b)]
-        ratio = error_b / error_a
-        statistic = float((difference / error_a) ** 2 / (1 + ratio**2 - 2 * correlation * ratio))
-        return ChiSquareTest(statistic, 1, float(special.chdtrc(1, statistic)))
+        statistic, df = wald_test(self._parts, name_a, name_b)
+        return ChiSquareTest(statistic, df, float(special.chdtrc(df, statistic)))
 
 
 def parts_of(fit: Fit) -> Parts:

@@ -3,6 +3,7 @@
 import html
 import itertools
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,11 @@ from nsgrid.kernels import is_matern, parameters_of, shown_values
 Row = tuple[str, ...]
 
 _TITLE = "nsgrid: maximum-likelihood fit"
+_REGION_HEADER = ("Regions", "estimate", "std err", "[0.025", "0.975]", "")
 _MEAN_HEADER = ("Mean", "estimate", "std err", "[0.025", "0.975]", "z", "P>|z|")
 _KERNEL_HEADER = ("Covariance", "estimate", "std err", "[0.025", "0.975]", "")
+# In standard deviations of a region's values: a shift that shows on a map of them.
+_NOTABLE_GAP_EFFECT = 0.25
 
 
 class Summary(str):
@@ -87,6 +91,36 @@ def _estimate_cells(p: Parameter) -> Row:
     return f"{p.value:.{digits}g}", f"{p.std_error:.3g}" if p.status == "ok" else "-", low, high
 
 
+def _region_rows(parts: Parts) -> list[list[Row]]:
+    rows = [
+        (key, *_estimate_cells(p), "" if p.status == "ok" else p.status)
+        for key, p in parts.derived.parameters.items()
+    ]
+    return _by_owner(rows)
+
+
+def _by_owner(rows: Sequence[Row]) -> list[list[Row]]:
+    return [list(g) for _, g in itertools.groupby(rows, lambda row: row[0].partition(".")[0])]
+
+
+def _region_notes(parts: Parts) -> list[str]:
+    notes = [
+        "A level is the region's mean, gaps too. A semivariance is half the mean squared "
+        "difference of residuals 1, 4 or 16 pixels apart. Compare regions by these: an intercept "
+        "or a local kernel is only what the shared process leaves over."
+    ]
+    layout, regions = parts.problem.layout, parts.regions
+    for k in range(regions.max() + 1):
+        seen = parts.problem.y[layout.observed & (regions == k)]
+        level = parts.derived.parameters[f"region[{k}].level"].value
+        if abs(level - seen.mean()) > _NOTABLE_GAP_EFFECT * seen.std() > 0:
+            notes.append(
+                f"The level of region {k} owes much to its gaps: its observed pixels alone "
+                f"average {seen.mean():.4g}."
+            )
+    return notes
+
+
 def _mean_rows(problem: Problem, estimate: Estimate) -> list[list[Row]]:
     rows = []
     for key in problem.regression.keys:
@@ -94,7 +128,7 @@ def _mean_rows(problem: Problem, estimate: Estimate) -> list[list[Row]]:
         z = p.value / p.std_error
         test = f"{z:.3g}", f"{2 * special.ndtr(-abs(z)):.3f}"
         rows.append((key, *_estimate_cells(p), *(test if p.status == "ok" else [p.status])))
-    return [list(g) for _, g in itertools.groupby(rows, lambda row: row[0].partition(".")[0])]
+    return _by_owner(rows)
 
 
 def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
@@ -116,6 +150,7 @@ def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
 
 
 def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
+    """A tiled fit gives its `shape`. It holds no pixels, so what needs them is left out."""
     problem, estimate = parts.problem, parts.estimate
     layout = problem.layout
     families = {type(t).__name__ for k in estimate.model if k is not None for t in k.terms}
@@ -136,6 +171,9 @@ def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
         (_KERNEL_HEADER, _kernel_rows(estimate)),
     ]
     notes = list(estimate.notes)
+    if shape is None:
+        tables.insert(0, (_REGION_HEADER, _region_rows(parts)))
+        notes += _region_notes(parts)
     if any(p.status != "ok" for p in estimate.parameters.values()):
         notes.append(
             "A parameter at a bound, or that the data do not identify, has no standard error."

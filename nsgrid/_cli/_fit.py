@@ -19,6 +19,7 @@ from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable, write_text
 from nsgrid.distributed import TiledFit
+from nsgrid.estimation import Parameter
 from nsgrid.io import as_text, check_output, output_suffix
 
 
@@ -60,6 +61,7 @@ def describe(source: str, inputs: Inputs, fit: nsgrid.Fit) -> dict[str, Any]:
         "spacing": parts_of(fit).problem.layout.grid.spacing,
         "log": inputs.log,
         "n_observed": np.count_nonzero(np.isfinite(fit.residuals)),
+        "derived": _describe_each(fit.derived),
         **describe_estimates(fit),
     }
 
@@ -71,8 +73,12 @@ def describe_estimates(fit: nsgrid.Fit | TiledFit) -> dict[str, Any]:
         "log_likelihood": fit.log_likelihood,
         "log_likelihood_error": fit.log_likelihood_error,
         "bic": fit.bic,
-        "parameters": {name: dataclasses.asdict(each) for name, each in fit.parameters.items()},
+        "parameters": _describe_each(fit.parameters),
     }
+
+
+def _describe_each(parameters: dict[str, Parameter]) -> dict[str, Any]:
+    return {name: dataclasses.asdict(each) for name, each in parameters.items()}
 
 
 def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
@@ -80,6 +86,7 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
     suffix = output_suffix(inputs.grid)
     names = {
         "summary": "summary.txt",
+        "derived": "derived.csv",
         "csv": "parameters.csv",
         "json": "parameters.json",
         "regions": f"regions{suffix}",
@@ -99,6 +106,7 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
 
 def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report: Report) -> None:
     write_text(files["summary"], report.text + "\n")
+    write_text(files["derived"], _table(fit.derived))
     write_text(files["csv"], parameter_table(fit))
     write_text(files["json"], to_json(report.facts) + "\n")
     inputs.write(files["regions"], fit.regions, name="regions", units="")
@@ -115,10 +123,14 @@ def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report
 
 
 def parameter_table(fit: nsgrid.Fit | TiledFit) -> str:
+    return _table(fit.parameters)
+
+
+def _table(parameters: dict[str, Parameter]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["parameter", "value", "std_error", "lower_95", "upper_95", "status"])
-    for name, each in fit.parameters.items():
+    for name, each in parameters.items():
         writer.writerow(
             [as_text(name), *map(float, (each.value, each.std_error, *each.interval)), each.status]
         )

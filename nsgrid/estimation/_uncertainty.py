@@ -43,6 +43,15 @@ def normal_parameter(value: float, std_error: float) -> Parameter:
     return Parameter(value, std_error, (value - _Z * std_error, value + _Z * std_error))
 
 
+def log_normal_parameter(logarithm: float, error: float) -> Parameter:
+    """A positive quantity, from its logarithm and that one's standard error."""
+    value = math.exp(logarithm)
+    if error > _VAGUE_LOGARITHM:
+        return Parameter(value, math.inf, (0.0, math.inf), "unidentified")
+    spread = math.exp(_Z * error)
+    return Parameter(value, value * float(error), (value / spread, value * spread))
+
+
 def on_normal_scale(parameter: Parameter, description: Description | None) -> tuple[float, float]:
     """(value, standard error) on the scale where a parameter is nearest to normal.
 
