@@ -22,6 +22,7 @@ import rasterio
 
 import nsgrid
 from nsgrid._bench import describe_machine, markdown, peak_memory
+from nsgrid._util.progress import reporting
 from nsgrid.datasets import SCENES, make_scene, observed_pixels
 from nsgrid.distributed import fit_stack, fit_tiled
 from nsgrid.distributed._cluster import local_client
@@ -127,8 +128,8 @@ def accuracy(options):
         rows.append((name, *cells, f"{change:+.2%}" if identified else "not well identified"))
     print(markdown(("Parameter", "Whole", "Std error", "Tiled", "Std error", "Change"), rows))
     print(
-        f"\nConverged: {whole.converged} whole, {tiled.converged} tiled, in "
-        f"{tiled._estimate.evaluations} passes. Largest change of an estimate whose standard error "
+        f"\nConverged: {whole.converged} whole, {tiled.converged} tiled. "
+        f"Largest change of an estimate whose standard error "
         f"is under {WELL_IDENTIFIED:.0%}: {worst:.2%} (target 3%). Fill RMSE, tiled over whole: "
         f"{error:.6f} (target 1.01). Steps across the tiles' edges, tiled over whole: {seam:.5f}. "
         f"Largest difference between the fills: "
@@ -206,7 +207,12 @@ def memory(options):
         with local_client(2, WORKER_MEMORY) as client:
             workers, progress = set(client.nthreads()), options.progress or None
             start = time.perf_counter()
-            fit = fit_tiled(source, client=client, progress=progress)
+            with reporting(progress) as bar:
+                stages = []
+                fit = fit_tiled(
+                    source, client=client, progress=lambda *at: (stages.append(at[0]), bar(*at))
+                )
+            passes = len({stage for stage in stages if stage.startswith("Pass")})
             fitting = sum(cpu for _, cpu in client.run(worker_usage).values())
             print(fit.summary(), f"\nTrue: {kernel}\n", flush=True)
             paths = fit.fill(Path(folder, "filled.tif"), client=client, progress=progress)
@@ -216,7 +222,7 @@ def memory(options):
     print(
         f"{side}² with {gaps.mean():.0%} clouds, on two workers held to 3 GB: peak "
         f"{peak / 1e9:.2f} GB, and {len(workers - set(usage))} restarts. {fitting:.0f} s of the "
-        f"workers' CPU to fit ({fit._estimate.evaluations} passes) and {cpu - fitting:.0f} s to "
+        f"workers' CPU to fit ({passes} passes) and {cpu - fitting:.0f} s to "
         f"fill; {seconds:.0f} s on the clock. RMSE {rms(mean - hidden):.4f}, and 95% intervals "
         f"cover {np.mean(np.abs(mean - hidden) <= 1.96 * std):.2%}."
     )

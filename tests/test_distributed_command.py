@@ -100,7 +100,7 @@ def test_another_version_does_the_work_again(run, monkeypatch):
     np.save("a.npy", STACK[0])
     line = f"fit a.npy --layers {QUICK} -o out CLUSTER"
     assert ["already" in run(line)[2] for _ in range(2)] == [False, True]
-    monkeypatch.setattr("nsgrid.distributed._checkpoints.version", lambda: "99")
+    monkeypatch.setattr("nsgrid.distributed._fingerprint.version", lambda: "99")
     assert "already" not in run(line)[2]
 
 

@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 import nsgrid
 from nsgrid.datasets import make_scene
 from nsgrid.distributed import fill_stack, fit_stack
-from nsgrid.distributed._checkpoints import fingerprint
 from nsgrid.distributed._cluster import Task, connected, outcomes, results
+from nsgrid.distributed._fingerprint import fingerprint
 from nsgrid.io import Grid, write
 
 da = pytest.importorskip("dask.array")
@@ -138,7 +138,7 @@ def test_a_checkpoint_is_named_by_all_that_matters(monkeypatch):
     assert len({fingerprint(*case) for case in cases}) == len(cases)
     assert fingerprint("fit", y.copy(order="F"), {"threads": 2}) == fingerprint(*cases[0])
     before = fingerprint(*cases[0])
-    monkeypatch.setattr("nsgrid.distributed._checkpoints.version", lambda: "99")
+    monkeypatch.setattr("nsgrid.distributed._fingerprint.version", lambda: "99")
     assert fingerprint(*cases[0]) != before
 
 

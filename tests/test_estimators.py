@@ -12,10 +12,11 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import nsgrid
 from nsgrid.datasets import make_scene
-from nsgrid.interop import Gridder, GridRegressor
+from nsgrid.interop import Gridder, GridRegressor, _sklearn
 
 # In scikit-learn's terms, length scales of 6 along x and 3 along y.
 KERNEL = nsgrid.Matern(2, 6 / np.sqrt(3), 1.5, 0.1, anisotropy=0.5)
@@ -82,6 +83,38 @@ def test_regions_give_each_part_its_own_uncertainty():
     assert rough > 2 * smooth
     left, right = model.predict([[-1, 20], [60, 2]], return_std=True)[1]
     assert left > right
+
+
+def test_a_prediction_does_not_depend_on_the_other_rows(points):
+    model = GridRegressor(shared=nsgrid.QuasiMatern(2, 9, 1, 0.01)).fit(*points)
+    pixels = np.array([(3, 4), (-1, 5), (17, 22), (19, 3), (8, -9), (40, 30), (41, 31)])
+    X = (100, -5) + pixels[:, ::-1] * (1.3, 0.7)
+    alone = np.hstack([model.predict(row[None], return_std=True) for row in X])
+    np.testing.assert_array_equal(model.predict(X, return_std=True), alone)
+
+
+class TwoFeatures(GridRegressor):
+    """Most of the checks make data with more features, which this one passes over."""
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True
+        return tags
+
+
+@pytest.mark.filterwarnings("ignore:Skipping check")
+@parametrize_with_checks([TwoFeatures(spacing=0.5, shared=KERNEL)])
+def test_scikit_learns_own_checks(estimator, check, monkeypatch):
+    whole = _sklearn._as_points
+    monkeypatch.setattr(_sklearn, "_as_points", lambda table: whole(table[:, :2]))
+    check(estimator)
+
+
+def test_feature_names_and_a_single_point(points):
+    model = GridRegressor(shared=KERNEL).fit(pd.DataFrame(points[0], columns=["x", "y"]), points[1])
+    assert (model.n_features_in_, list(model.feature_names_in_)) == (2, ["x", "y"])
+    with pytest.raises(ValueError, match="1 sample"):
+        GridRegressor().fit([[0, 0]], [1])
 
 
 def test_bad_input(points):

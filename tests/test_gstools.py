@@ -196,3 +196,20 @@ def test_conditioned_fields_keep_the_data():
     krige = gs.krige.Ordinary(gs.Exponential(dim=2, len_scale=4), [[1, 6], [2, 3]], [5.0, 7.0])
     field = gs.CondSRF(krige, generator=GridGenerator, seed=0).structured([range(8), range(5)])
     np.testing.assert_allclose(field[[1, 6], [2, 3]], [5, 7], atol=1e-6)
+
+
+def test_a_generators_seed_and_model_can_be_set():
+    def field(model, seed):
+        return gstools.SRF(model, generator=GridGenerator, seed=seed).structured([range(5)] * 2)
+
+    model, other = gstools.Exponential(dim=2), gstools.Gaussian(dim=2, var=3)
+    srf = gstools.SRF(model, generator=GridGenerator, seed=1)
+    srf.generator.seed = 2
+    srf.generator.reset_seed()
+    assert srf.generator.seed == 2
+    np.testing.assert_array_equal(srf.structured([range(5)] * 2), field(model, 2))
+    srf.generator.reset_seed(None)
+    assert srf.generator.seed is None
+    assert not np.allclose(srf.structured([range(5)] * 2), field(model, 2))
+    srf.generator.model = other
+    assert srf.generator.model == other

@@ -1,10 +1,14 @@
+import os
 import pickle
+import subprocess
 import sys
 
 import pytest
 
-from nsgrid._util import memory
-from nsgrid._util.memory import available_memory, check_memory, format_bytes
+from nsgrid._util import limits
+from nsgrid._util.checks import count_threads
+from nsgrid._util.limits import available_memory
+from nsgrid._util.memory import check_memory, format_bytes
 
 GB = 10**9
 
@@ -12,8 +16,9 @@ GB = 10**9
 @pytest.fixture
 def kernel(tmp_path, monkeypatch):
     """Write files of a stand-in /proc and /sys/fs/cgroup."""
-    monkeypatch.setattr(memory, "_PROC", tmp_path / "proc")
-    monkeypatch.setattr(memory, "_CGROUP", tmp_path / "cgroup")
+    monkeypatch.setattr(limits, "_PROC", tmp_path / "proc")
+    monkeypatch.setattr(limits, "_CGROUP", tmp_path / "cgroup")
+    monkeypatch.setattr(limits, "_cpu_quotas", limits._cpu_quotas.__wrapped__)
 
     def write(name, text):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -56,6 +61,49 @@ def test_address_space_limit_binds(kernel, monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda which: (limits[which],) * 2)
     kernel("proc/self/status", "Name: python\nVmSize: 1000000 kB")
     assert available_memory() == 3 * GB - 1024 * 10**6
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "threads"),
+    [
+        ("0::/jobs/one", {"jobs/one/cpu.max": "max 100000", "jobs/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/", {"cpu.max": "9900000 100000"}, 64),
+        ("3:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": 4000, "cpu/cpu.cfs_period_us": 1000}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 1000}, 64),
+    ],
+)
+def test_default_threads_respect_a_cpu_quota(kernel, monkeypatch, membership, files, threads):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    kernel("proc/self/cgroup", membership)
+    for name, text in files.items():
+        kernel(f"cgroup/{name}", text)
+    assert (count_threads(None), count_threads(7)) == (threads, 7)
+
+
+UNDER_ULIMIT = """
+import resource, numpy as np, nsgrid
+y = np.random.default_rng(0).normal(size=(40, 40)).cumsum(0)
+y[10:20, 10:20] = np.nan
+size = 1024 * int(open("/proc/self/status").read().split("VmSize:")[1].split()[0])
+for room in (20, 45, 70, 100, 130, 200):
+    resource.setrlimit(resource.RLIMIT_AS, (size + room * 10**6, resource.RLIM_INFINITY))
+    for work in (nsgrid.fit, nsgrid.fill):
+        try:
+            work(y, threads=16)
+            print("done")
+        except MemoryError as error:
+            print(type(error).__name__)
+"""
+
+
+@pytest.mark.memory
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_work_under_ulimit_is_done_or_refused_but_never_killed():
+    run = subprocess.run([sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True)
+    assert run.stdout.split() == 10 * ["MemoryLimitError"] + 2 * ["done"], run.stderr
 
 
 @pytest.mark.parametrize(

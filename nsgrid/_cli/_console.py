@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from nsgrid._util.text import printable, printable_lines
 from nsgrid.linalg import ConvergenceError
 
 SUCCESS, BAD_INPUT, NO_CONVERGENCE = 0, 2, 3
@@ -34,20 +35,21 @@ def print_report(report: Report, as_json: bool) -> int:
     if as_json:
         print(to_json(report.facts | {"files": files}))
     else:
-        show(report.text + (f"\n\nWrote {', '.join(files)}" if files else ""))
+        show(report.text + (f"\n\nWrote {printable(', '.join(files))}" if files else ""))
     if not report.converged:
         say("error", "the fit did not converge; its results are those of the last step.")
     return SUCCESS if report.converged else NO_CONVERGENCE
 
 
 def show(text: str) -> None:
-    """Print, escaping what the terminal's encoding lacks."""
+    """Print, escaping control characters and what the terminal's encoding lacks."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print(printable_lines(text).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def say(kind: str, message: object) -> None:
-    print(f"nsgrid: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    line = printable(" ".join(str(message).splitlines()))
+    print(f"nsgrid: {kind}: {line}", file=sys.stderr)
 
 
 def report_error(error: BaseException) -> int:

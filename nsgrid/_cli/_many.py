@@ -1,7 +1,9 @@
 """`fit` and `fill` on many files or layers, each as a task of its own."""
 
 import argparse
+import contextlib
 import functools
+import importlib.util
 import json
 import re
 from collections import Counter
@@ -22,11 +24,20 @@ from nsgrid._cli._console import (
     to_json,
 )
 from nsgrid._cli._options import progress
-from nsgrid._cli._sources import companions, for_source, input_files, split, with_companions
+from nsgrid._cli._sources import companions, for_source, split, with_companions
 from nsgrid._cli._tiled import Connect
 from nsgrid._util.progress import reporting
+from nsgrid._util.text import printable
 from nsgrid.distributed import Record, Task, collected_warnings, outcomes
-from nsgrid.io import anchored, list_images, open_raster, read, sink_suffix, std_path
+from nsgrid.io import (
+    anchored,
+    list_images,
+    open_raster,
+    read,
+    sink_suffix,
+    split_raster_source,
+    std_path,
+)
 from nsgrid.linalg import ConvergenceError
 
 # The options that change no result.
@@ -43,6 +54,18 @@ class _Job:
     options: argparse.Namespace
 
 
+@dataclass(frozen=True)
+class _End:
+    """How a job ended, and what it warned of on the way."""
+
+    outcome: Report | Exception
+    warnings: list[str]
+
+    def warn(self, source: str) -> None:
+        for message in self.warnings:
+            say("warning", _about(source, message))
+
+
 def run(options: argparse.Namespace, connect: Connect) -> int:
     jobs = _plan(options)
     records = [_record(job) for job in jobs]
@@ -50,22 +73,18 @@ def run(options: argparse.Namespace, connect: Connect) -> int:
     waiting = [i for i, end in enumerate(ends) if end is None]
     if len(waiting) < len(jobs) and not options.quiet:
         say("note", f"{len(jobs) - len(waiting)} of {len(jobs)} images were done already.")
+    for job, end in zip(jobs, ends, strict=True):
+        if end is not None:
+            _announce(job.source, end)
 
     with reporting(progress(options) and not options.tile) as report:
         for done, (i, end) in enumerate(_work([jobs[i] for i in waiting], options, connect), 1):
-            source, record = jobs[waiting[i]].source, records[waiting[i]]
             ends[waiting[i]] = end
-            if isinstance(end, Exception):
-                say("error", _about(source, _cause(end)))
-            elif record:
-                record.keep(
-                    end.files,
-                    to_json({"text": end.text, "facts": end.facts, "converged": end.converged}),
-                )
-            if isinstance(end, Report) and not end.converged:
-                say("error", _about(source, "the fit did not converge."))
+            _announce(jobs[waiting[i]].source, end)
+            if record := records[waiting[i]]:
+                _keep(record, end)
             report(f"{done} of {len(waiting)} images", done / len(waiting))
-    return _print(jobs, ends, options)
+    return _print(jobs, [end.outcome for end in ends], options)
 
 
 def run_source(
@@ -73,20 +92,53 @@ def run_source(
 ) -> Report:
     """One image, on a worker."""
     ((_, end),) = _work([_Job(source, output, options)], options, connect)
-    if isinstance(end, Exception):
-        raise end if isinstance(end, EXPECTED_ERRORS) else OSError(_cause(end))
-    return end
+    end.warn(source)
+    if isinstance(outcome := end.outcome, Exception):
+        raise outcome if isinstance(outcome, EXPECTED_ERRORS) else OSError(_cause(outcome))
+    return outcome
+
+
+def _announce(source: str, end: _End) -> None:
+    end.warn(source)
+    if isinstance(end.outcome, Exception):
+        say("error", _about(source, _cause(end.outcome)))
+    elif not end.outcome.converged:
+        say("error", _about(source, "the fit did not converge."))
+
+
+def _settings(job: _Job) -> dict[str, Any]:
+    settings = {name: each for name, each in vars(job.options).items() if name not in _INCIDENTAL}
+    return settings | {"source": job.source}
+
+
+def _input_files(job: _Job) -> list[Path]:
+    """The files and Zarr stores that the source or any option names."""
+    files = []
+    for value in _settings(job).values():
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(each, str | Path):
+                with contextlib.suppress(*EXPECTED_ERRORS):
+                    files.append(split_raster_source(each)[0].resolve())
+    return files
 
 
 def _record(job: _Job) -> Record | None:
-    settings = {name: each for name, each in vars(job.options).items() if name not in _INCIDENTAL}
-    inputs = input_files(job.source, job.options)
-    return Record(job.output, inputs, settings | {"source": job.source}) if job.output else None
+    settings = _settings(job) | {"can draw": importlib.util.find_spec("matplotlib") is not None}
+    return Record(job.output, _input_files(job), settings) if job.output else None
 
 
-def _recall(record: Record) -> Report | None:
-    kept = record.recall()
-    return Report(files=kept[0], **json.loads(kept[1])) if kept else None
+def _keep(record: Record, end: _End) -> None:
+    if isinstance(report := end.outcome, Report):
+        note = {"text": report.text, "facts": report.facts, "converged": report.converged}
+        record.keep(report.files, to_json([note, end.warnings]))
+
+
+def _recall(record: Record) -> _End | None:
+    if kept := record.recall():
+        with contextlib.suppress(ValueError, TypeError):
+            note, said = json.loads(kept[1])
+            return _End(Report(files=kept[0], **note), said)
+    return None
 
 
 def _plan(options: argparse.Namespace) -> list[_Job]:
@@ -101,7 +153,7 @@ def _plan(options: argparse.Namespace) -> list[_Job]:
         jobs.append(_Job(source, output, for_source(options, source)))
 
     # Each job guards its own inputs, but knows nothing of the others'.
-    inputs = {path for job in jobs for path in input_files(job.source, job.options)}
+    inputs = {path for job in jobs for path in _input_files(job)}
     inputs |= {path.parent for path in inputs}
     for output in (job.output for job in jobs if job.output):
         for path in (output, std_path(output)):
@@ -146,22 +198,23 @@ def _names(sources: list[str]) -> list[str]:
 
 def _work(
     jobs: list[_Job], options: argparse.Namespace, connect: Connect
-) -> Iterator[tuple[int, Report | Exception]]:
+) -> Iterator[tuple[int, _End]]:
     if options.tile:  # Each of these takes the whole cluster.
         for i, job in enumerate(jobs):
-            try:
-                yield i, _tiled.run_source(job.source, job.output, job.options, connect)
-            except EXPECTED_ERRORS as error:
-                yield i, error
+            outcome: Report | Exception
+            with collected_warnings() as said:
+                try:
+                    outcome = _tiled.run_source(job.source, job.output, job.options, connect)
+                except EXPECTED_ERRORS as error:
+                    outcome = error
+            yield i, _End(outcome, list(map(str, said)))
     elif jobs:
         with connect(options, len(jobs)) as (client, threads):
             tasks = (
                 Task(_do, _anchored(job) if options.scheduler else job, threads) for job in jobs
             )
             for i, end in outcomes(client, tasks):
-                for warning in () if isinstance(end, Exception) else end[1]:
-                    say("warning", _about(jobs[i].source, str(warning)))
-                yield i, end if isinstance(end, Exception) else end[0]
+                yield i, _End(end, []) if isinstance(end, Exception) else end
 
 
 def _anchored(job: _Job) -> _Job:
@@ -170,11 +223,12 @@ def _anchored(job: _Job) -> _Job:
     return _Job(anchored(job.source), output, with_companions(job.options, anchored))
 
 
-def _do(job: _Job, threads: int) -> tuple[Report, list[Warning]]:
+def _do(job: _Job, threads: int) -> _End:
     options = argparse.Namespace(**vars(job.options) | {"threads": threads, "quiet": True})
     work = _fit.fit_source if options.command == "fit" else _fill.fill_source
     with collected_warnings() as said:
-        return work(job.source, job.output, options), said
+        report = work(job.source, job.output, options)
+    return _End(report, list(map(str, said)))
 
 
 def _cause(error: Exception) -> str:
@@ -202,7 +256,7 @@ def _print(jobs: list[_Job], ends: list[Report | Exception], options: argparse.N
     else:
         for job, end in zip(jobs, ends, strict=True):
             if isinstance(end, Report):
-                show(f"{job.source}\n{end.text}\n")
+                show(f"{printable(job.source)}\n{end.text}\n")
         place = f", in {options.output}" if options.output else ""
         show(f"{len(jobs) - len(failed)} of {len(jobs)} images are done{place}.")
     if not all(isinstance(error, ConvergenceError) for error in failed):

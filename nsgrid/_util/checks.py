@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nsgrid._util.limits import affordable_threads, usable_cores
+
 Array: TypeAlias = NDArray[np.float64]
 Labels: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -125,12 +127,8 @@ def check_choice(value: Any, name: str, choices: Collection[str | None]) -> None
 
 
 def count_threads(threads: int | None) -> int:
-    """`threads`, else OMP_NUM_THREADS, else the cores that this process may use."""
-    if threads is not None:
-        return as_count(threads, "threads")
-    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if setting.isdecimal() and int(setting) > 0:
-        return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """`threads`, else OMP_NUM_THREADS, else the usable cores; fewer if `ulimit -v` is tight."""
+    if threads is None:
+        setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+        threads = (setting.isdecimal() and int(setting)) or usable_cores()
+    return affordable_threads(as_count(threads, "threads"))

@@ -5,13 +5,18 @@ import itertools
 import logging
 import math
 import os
+import signal
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from multiprocessing import resource_tracker
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from nsgrid._util.checks import count_threads
 from nsgrid._util.memory import MemoryLimitError, format_bytes
 from nsgrid._util.optional import require
+from nsgrid._util.scratch import scratch_beside
 
 Client: TypeAlias = Any
 
@@ -27,19 +32,31 @@ _LOCAL_CONFIGURATION = {
     "distributed.admin.system-monitor.interval": "5s",
 }
 _LEAST_IN_FLIGHT = 4
+# Results that must come in order may run this many times the tasks in flight ahead of a slow one.
+_LOOKAHEAD = 2
 # Workers may join or leave during a run.
 _RECOUNT_SECONDS = 1.0
 
 
 @contextlib.contextmanager
 def local_client(workers: int, memory_limit: Any = "auto") -> Iterator[Client]:
-    """Single-threaded worker processes that listen on loopback only, with no dashboard."""
+    """Single-threaded worker processes that listen on loopback only, with no dashboard.
+
+    Unless `memory_limit` gives each one's bytes, they share the machine's or the container's.
+    """
     distributed, dask = require("distributed", "distributed"), require("dask", "distributed")
     before = {name: os.environ.get(name) for name in dask.config.get(_WORKER_SETTINGS)}
+    if memory_limit == "auto":  # To Dask, that is one core's share, however few the workers are.
+        memory_limit = require("distributed.system", "distributed").MEMORY_LIMIT // workers
+    temporary = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
     try:
-        with dask.config.set(_LOCAL_CONFIGURATION):
-            cluster = _start(distributed, workers, memory_limit)
-        with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        with contextlib.ExitStack() as stack:
+            folder = stack.enter_context(scratch_beside(temporary / "dask"))
+            folder.mkdir(mode=0o700, parents=True)
+            with _holding_signals():
+                with dask.config.set(_LOCAL_CONFIGURATION | {"temporary-directory": str(folder)}):
+                    cluster = stack.enter_context(_start(distributed, workers, memory_limit))
+                client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
             yield client
     finally:
         for name, value in before.items():
@@ -47,6 +64,20 @@ def local_client(workers: int, memory_limit: Any = "auto") -> Iterator[Client]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _holding_signals() -> Iterator[None]:
+    """Threads and processes that start in this block never get Ctrl-C; this thread gets it after.
+
+    A terminal sends it to every process, but the workers are for their client to stop.
+    """
+    resource_tracker.ensure_running()  # Starting it would unblock the signal.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _start(distributed: Any, workers: int, memory_limit: Any) -> Any:
@@ -58,6 +89,7 @@ def _start(distributed: Any, workers: int, memory_limit: Any) -> Any:
             host=_LOOPBACK,
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            preload=["nsgrid.distributed._worker"],
             silence_logs=logging.CRITICAL,
         )
     except RuntimeError as error:
@@ -128,24 +160,32 @@ class _Call:
         return self._function(*(filled.get(i, each) for i, each in enumerate(self._plain)))
 
 
-def outcomes(client: Client, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
+def outcomes(
+    client: Client, tasks: Iterable[Task], *, close: bool = False
+) -> Iterator[tuple[int, Any]]:
     """Each task's number with its result or exception, as it ends.
 
     Only a few tasks per core are under way at once, so memory does not grow with their number.
+    With `close`, no task starts far ahead of the oldest one that is still running.
     """
     distributed = require("distributed", "distributed")
     waiting = enumerate(tasks)
     running: dict[Any, tuple[int, Task]] = {}
     finished = distributed.as_completed(loop=client.loop)
     suspects: list[tuple[int, Task]] = []
-    most, counted = 0, -math.inf
+    most, counted, started = 0, -math.inf, 0
     try:
         while True:
             if time.monotonic() > counted + _RECOUNT_SECONDS:
                 most = max(2 * sum(client.nthreads().values()), _LEAST_IN_FLIGHT)
                 counted = time.monotonic()
             if not suspects:
-                for number, task in itertools.islice(waiting, max(most - len(running), 0)):
+                room = most - len(running)
+                if close and running:
+                    oldest = min(number for number, _ in running.values())
+                    room = min(room, oldest + _LOOKAHEAD * most - started)
+                for number, task in itertools.islice(waiting, max(room, 0)):
+                    started = number + 1
                     running[future := task.submit(client)] = number, task
                     finished.add(future)
             if running:
@@ -181,7 +221,7 @@ def results(client: Client, tasks: Iterable[Task]) -> Iterator[Any]:
     """The results in the tasks' order, so that sums do not depend on timing. A failure raises."""
     killed = require("distributed", "distributed").KilledWorker
     early, wanted = {}, 0
-    for number, outcome in outcomes(client, tasks):
+    for number, outcome in outcomes(client, tasks, close=True):
         if isinstance(outcome, killed):
             raise MemoryError(
                 "Every worker that took one of the tiles died, most likely for want of memory. "

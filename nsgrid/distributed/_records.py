@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nsgrid._util.atomic import check_writable, write_text
-from nsgrid.distributed._checkpoints import fingerprint
+from nsgrid.distributed._fingerprint import fingerprint
 
 _FOLDER = ".finished"
 
@@ -18,7 +18,7 @@ class Record:
     def __init__(self, output: Path, inputs: Iterable[Path], options: Mapping[str, Any]) -> None:
         self._path = output.parent / _FOLDER / f"{output.name}.json"
         check_writable(self._path)
-        self._work = fingerprint("files", [(path, _stamp(path)) for path in inputs], options)
+        self._work = fingerprint("files", [_identity(path) for path in inputs], options)
 
     def recall(self) -> tuple[list[Path], str] | None:
         """What `keep` was given, if it still holds."""
@@ -38,6 +38,19 @@ class Record:
             "note": note,
         }
         write_text(self._path, json.dumps(saved))
+
+
+def _identity(path: Path) -> list[Any]:
+    """Of an input, or of each file in a store.
+
+    A copy or an editor may keep a file's size and time of change, but not that of its inode.
+    """
+    found: list[Any] = [path]
+    for each in (path, *sorted(path.rglob("*"))):
+        with contextlib.suppress(OSError):
+            state = each.stat()
+            found.append(f"{each} {state.st_size} {state.st_mtime_ns} {state.st_ctime_ns}")
+    return found
 
 
 def _stamp(path: Path) -> Any:

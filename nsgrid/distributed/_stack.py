@@ -9,16 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nsgrid._data.dataarrays import Frame, axis_along, unlabel
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
 from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import count_threads
 from nsgrid._util.progress import Progress, reporting
-from nsgrid.distributed._checkpoints import Checkpoints, fingerprint
+from nsgrid.distributed._checkpoints import Checkpoints
 from nsgrid.distributed._cluster import Client, Task, connected, outcomes
+from nsgrid.distributed._fingerprint import fingerprint
 from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.io import anchored, lazy_if_zarr, list_images, read, split_source
 
@@ -174,7 +173,7 @@ def _run_layer(
         if known is not None and key in known:
             return _Done(key, None, said, unlabel(y, 1)[2])
         options = options | {"threads": options.get("threads") or threads}
-        if isinstance(options.get("rng"), np.random.Generator):
+        if "rng" in options:  # The tasks of one process may share a generator, of whatever kind.
             options["rng"] = copy.deepcopy(options["rng"])
         return _Done(key, function(y, **options), said)
 
@@ -183,9 +182,12 @@ def _keep(done: _Done, kept: Checkpoints | None) -> Any:
     if kept is None:
         return done.result
     if done.result is None:
+        if (said := kept.warnings(done.key)) is None:
+            return None
+        done.warnings.extend(each for each in said if str(each) not in map(str, done.warnings))
         return kept.load(done.key, done.frame or Frame())
     try:
-        kept.save(done.key, done.result)
+        kept.save(done.key, done.result, done.warnings)
     except (OSError, ValueError) as error:
         done.warnings.append(UserWarning(f"has no checkpoint. {error}"))
     return done.result

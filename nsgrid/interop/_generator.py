@@ -28,6 +28,7 @@ class GridGenerator(_Generator):
     model : gstools.CovModel
         With dim=2.
     seed : int or None
+        It can be set later, as `srf.generator.seed = 2` or by `reset_seed`.
     threads : int or None
         By default `OMP_NUM_THREADS`, or every core. It changes no result.
 
@@ -39,13 +40,28 @@ class GridGenerator(_Generator):
     (60, 40)
     """
 
+    _seed: int | None = None
+
     def __init__(self, model: Any, *, seed: int | None = None, threads: int | None = None) -> None:
         self._threads = threads
+        self.reset_seed(None)
         self.update(model, seed)
 
     @property
     def model(self) -> Any:
         return self._model
+
+    @model.setter
+    def model(self, model: Any) -> None:
+        self.update(model)
+
+    @property
+    def seed(self) -> int | None:
+        return self._seed
+
+    @seed.setter
+    def seed(self, seed: int | None) -> None:
+        self.reset_seed(seed)
 
     @property
     def value_type(self) -> str:
@@ -56,9 +72,13 @@ class GridGenerator(_Generator):
         if model is not None:
             self._kernel = without_nugget(from_gstools(model))
             self._model = copy.deepcopy(model)
-        if not (isinstance(seed, float) and np.isnan(seed) and hasattr(self, "_seeds")):
-            entropy = None if seed is None or seed != seed else int(seed)
-            self._seeds = np.random.SeedSequence(entropy).spawn(2)
+        self.reset_seed(seed)
+
+    def reset_seed(self, seed: float | None = np.nan) -> None:
+        """Take a new seed, as in `update`."""
+        if seed is None or seed == seed:
+            entropy = None if seed is None else int(seed)
+            self._seeds, self._seed = np.random.SeedSequence(entropy).spawn(2), entropy
 
     def get_nugget(self, shape: tuple[int, ...]) -> Array:
         """White noise with the variance of the model's nugget."""

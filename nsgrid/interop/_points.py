@@ -89,12 +89,15 @@ class PointModel:
         out = np.empty((2, len(points)))
         if inside.any():
             out[:, inside] = self._surfaces.at(pixels[inside])
-        if not inside.all():
-            corners = np.vstack([pixels[~inside], (0, 0), np.subtract(shape, 1)])
-            first = corners.min(axis=0)
-            wider = _affordable(corners - first, "The points and the data", "Drop distant points.")
-            surfaces = _Surfaces(_widened(self.fit_, -first.astype(int), wider))
-            out[:, ~inside] = surfaces.at(pixels[~inside] - first)
+        # A quasi-Matérn changes with the grid, so each point's own place must choose the grid.
+        outside = np.flatnonzero(~inside)
+        margins = _margins(self.fit_, pixels[outside])
+        for margin in np.unique(margins, axis=0)[::-1]:
+            corner = shape + 2 * margin[None] - 1
+            _affordable(corner, "The points and the data", "Drop distant points.")
+            chosen = outside[(margins == margin).all(axis=1)]
+            surfaces = _Surfaces(_widened(self.fit_, margin.astype(int)))
+            out[:, chosen] = surfaces.at(pixels[chosen] + margin)
         return out
 
 
@@ -125,16 +128,29 @@ def _affordable(pixels: Array, what: str, remedy: str) -> tuple[int, int]:
     return rows, columns
 
 
-def _widened(fitted: Fit, before: Array, shape: tuple[int, int]) -> Fit:
+def _margins(fitted: Fit, pixels: Array) -> Array:
+    """For each pixel, the rows and the columns to add on both sides so that the grid holds it.
+
+    There are few sizes, so that many pixels share a grid: half the fit's own padding, and then a
+    quarter of the grid, doubled as often as it takes.
+    """
+    grid = parts_of(fitted).problem.layout.grid
+    shape = np.array(grid.shape)
+    beyond = np.clip(np.maximum(-pixels, pixels - shape + 1), 0, 2.0**60)
+    padding, quarter = (grid.torus - shape) // 2, -(-shape // 4)
+    doublings = np.ceil(np.log2(np.maximum(beyond / quarter, 1)))
+    return np.where(beyond <= padding, padding, quarter * 2**doublings)
+
+
+def _widened(fitted: Fit, margin: Array) -> Fit:
     """The same data and kernels on a larger grid, with the regions carried outwards."""
     problem = parts_of(fitted).problem
     grid = problem.layout.grid
-    after = np.subtract(shape, grid.shape) - before
-    margins = np.transpose([before, after])
-    # A quasi-Matérn changes with its embedding, so keep that unless the far edge would wrap round.
+    margins = np.transpose([margin, margin])
+    # The fit's own embedding serves unless the far edge would wrap round.
     m1, m2 = (
-        m if 2 * (wide - n) <= m - n else m + 2 * (wide - n)
-        for wide, n, m in zip(shape, grid.shape, grid.torus, strict=True)
+        m if 2 * extra <= m - n else m + 2 * int(extra)
+        for extra, n, m in zip(margin, grid.shape, grid.torus, strict=True)
     )
     return fit(
         np.pad(problem.y, margins, constant_values=np.nan),

@@ -35,6 +35,8 @@ class GridRegressor(PointModel, _base.RegressorMixin, _base.BaseEstimator):
         How far each point was moved.
     n_merged_ : int
         The number of points that share their node with another.
+    n_features_in_, feature_names_in_
+        As in all of scikit-learn's estimators.
 
     Examples
     --------
@@ -47,26 +49,34 @@ class GridRegressor(PointModel, _base.RegressorMixin, _base.BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit values y, of shape (n,), at points X, of shape (n, 2). A NaN in y is left out."""
-        points, values = _as_points(X), as_real(y, "y")
+        if y is None:
+            raise ValueError("GridRegressor requires y to be passed, but the target y is None.")
+        points, values = _as_points(_as_table(X)), as_real(y, "y")
         if values.shape not in ((len(points),), (len(points), 1)):
             raise ValueError(
                 f"y has shape {values.shape}, but must have one value for each row of X, "
                 f"({len(points)},). Fit several targets one at a time."
             )
-        self._fit_points(points, values.ravel())
-        self.n_features_in_ = 2
+        try:
+            self._fit_points(points, _validation.column_or_1d(values, warn=True))
+        except ValueError as error:
+            error.args = (f"X has 1 sample. {error}",) if len(points) == 1 else error.args
+            raise
+        _validation.validate_data(self, X, skip_check_array=True)
         self._columns = _columns(X)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The mean at the nearest node and, with `return_std`, a new measurement's std."""
         _validation.check_is_fitted(self)
+        table = _as_table(X)
         if self._columns and _columns(X) not in (self._columns, []):
             raise ValueError(
                 f"X has the columns {_columns(X)}, but must have those of the fit, "
                 f"{self._columns}, in that order."
             )
-        mean, std = self._predict_points(_as_points(X))
+        _validation.validate_data(self, X, reset=False, skip_check_array=True)
+        mean, std = self._predict_points(_as_points(table))
         return (mean, std) if return_std else mean
 
 
@@ -74,11 +84,17 @@ def _columns(X: Any) -> list[Any]:
     return list(getattr(X, "columns", ()))
 
 
-def _as_points(X: ArrayLike) -> Array:
-    points = as_finite(X, "X", "Drop points without coordinates.")
-    if np.ndim(points) != 2 or points.shape[1] != 2:
+def _as_table(X: ArrayLike) -> Array:
+    """scikit-learn's own check refuses sparse, complex and empty data in its own words."""
+    table = _validation.check_array(X, ensure_all_finite=False, ensure_min_samples=0)
+    remedy = "Drop points that have NaN or inf for a coordinate."
+    return as_finite(X if np.ma.isMaskedArray(X) else table, "X", remedy)
+
+
+def _as_points(table: Array) -> Array:
+    if table.shape[1] != 2:
         raise ValueError(
-            f"X has shape {points.shape}, but must be (n, 2): the coordinates x and y. "
-            "For covariates, use nsgrid.fit."
+            f"X has {len(table)} sample(s) of {table.shape[1]} feature(s), but must be (n, 2): the "
+            "coordinates x and y. For covariates, use nsgrid.fit."
         )
-    return points[:, ::-1]
+    return table[:, ::-1]

@@ -166,7 +166,8 @@ class TiledFit:
         halo, windows = as_count(halo, "halo", least=0), tiling.windows
         with connected(client, len(windows)) as (client, share), reporting(progress) as report:
             largest = max(math.prod(shape_of(tiling.widened(window, halo))) for window in windows)
-            check_workers_memory(client, BYTES_PER_PIXEL["tile"] * largest, "Use a smaller halo.")
+            needed = BYTES_PER_PIXEL["predict" if noise else "denoise"] * largest
+            check_workers_memory(client, needed, "Use smaller tiles, or a smaller halo.")
             plan = dataclasses.replace(self._plan, threads=self._threads or share)
             filler = Filler(plan, estimate.model, estimate.coefficients, noise, tiling.log)
             for done, (window, grids) in enumerate(filled_tiles(client, tiling, filler, halo), 1):
