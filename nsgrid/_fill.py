@@ -11,8 +11,9 @@ from nsgrid._data.geometry import Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
 from nsgrid._data.periodic import Periodic, as_wraps, wraps_of
 from nsgrid._data.where import wanted_pixels
+from nsgrid._native.room import check_room
 from nsgrid._util.checks import Array, Mask, Seed, as_generator, count_threads
-from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import usable_pixels
 from nsgrid.prediction import (
@@ -105,7 +106,7 @@ def fill(
     threads, generator = count_threads(threads), as_generator(rng)
     y, spacing, frame = unlabel(y, spacing)
     if len(shape := shape_of(y)) == 2:
-        check_memory(
+        check_room(
             BYTES_PER_PIXEL["fill"] * shape[0] * shape[1],
             f"Filling a {shape[0]}×{shape[1]} grid",
             "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
+from nsgrid._native.room import check_room
 from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Seed, as_count, as_generator, check_choice, count_threads
-from nsgrid._util.memory import bytes_to_fit, check_memory
+from nsgrid._util.memory import bytes_to_fit
 from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.estimation import (
     FREE,
@@ -205,7 +206,7 @@ def _settings(
 
 
 def _check_fit_memory(grid: Geometry, probes: int, coefficients: int = 0) -> None:
-    check_memory(
+    check_room(
         bytes_to_fit(grid.size, grid.torus[0] * grid.torus[1], probes, coefficients),
         f"Fitting a {grid.shape[0]}×{grid.shape[1]} grid",
         "Crop or coarsen the image, or fit it in tiles with nsgrid.distributed.",

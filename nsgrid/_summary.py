@@ -11,6 +11,7 @@ from scipy import special
 
 from nsgrid._data.geometry import Pair
 from nsgrid._parts import Parts
+from nsgrid._util.text import printable
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
 from nsgrid.kernels import is_matern, parameters_of, shown_values
 
@@ -127,7 +128,9 @@ def _mean_rows(problem: Problem, estimate: Estimate) -> list[list[Row]]:
         p = estimate.parameters[key]
         z = p.value / p.std_error
         test = f"{z:.3g}", f"{2 * special.ndtr(-abs(z)):.3f}"
-        rows.append((key, *_estimate_cells(p), *(test if p.status == "ok" else [p.status])))
+        rows.append(
+            (printable(key), *_estimate_cells(p), *(test if p.status == "ok" else [p.status]))
+        )
     return _by_owner(rows)
 
 
@@ -170,7 +173,7 @@ def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
         (_MEAN_HEADER, _mean_rows(problem, estimate)),
         (_KERNEL_HEADER, _kernel_rows(estimate)),
     ]
-    notes = list(estimate.notes)
+    notes = list(map(printable, estimate.notes))
     if shape is None:
         tables.insert(0, (_REGION_HEADER, _region_rows(parts)))
         notes += _region_notes(parts)

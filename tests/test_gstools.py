@@ -200,10 +200,10 @@ def test_conditioned_fields_keep_the_data():
 
 def test_a_generators_seed_and_model_can_be_set():
     def field(model, seed):
-        return gstools.SRF(model, generator=GridGenerator, seed=seed).structured([range(5)] * 2)
+        return gs.SRF(model, generator=GridGenerator, seed=seed).structured([range(5)] * 2)
 
-    model, other = gstools.Exponential(dim=2), gstools.Gaussian(dim=2, var=3)
-    srf = gstools.SRF(model, generator=GridGenerator, seed=1)
+    model, other = gs.Exponential(dim=2), gs.Gaussian(dim=2, var=3)
+    srf = gs.SRF(model, generator=GridGenerator, seed=1)
     srf.generator.seed = 2
     srf.generator.reset_seed()
     assert srf.generator.seed == 2

@@ -97,10 +97,10 @@ except KeyboardInterrupt:
     ("work", "number", "group", "status"),
     [
         ("write()", signal.SIGTERM, False, -signal.SIGTERM),
-        (ON_A_WORKER, signal.SIGTERM, False, -signal.SIGTERM),
+        (ON_A_WORKER, signal.SIGTERM, True, -signal.SIGTERM),
         (ON_A_WORKER, signal.SIGINT, True, 0),
     ],
-    ids=["script", "client alone", "worker"],
+    ids=["script", "worker terminated", "worker interrupted"],
 )
 def test_a_signal_in_the_middle_of_a_write_leaves_nothing(tmp_path, work, number, group, status):
     assert stopped(["-c", WRITING + work], tmp_path, number, group)[0] == status

@@ -124,5 +124,5 @@ def test_the_command_repeats_warnings(client, tmp_path, monkeypatch, capsys, mod
         return capsys.readouterr().err.splitlines()
 
     first = said()
-    assert "warning: a.asc" in first[0]
+    assert "a.asc: --log turns" in first[0]
     assert said() == ["nsgrid: note: 1 of 1 images were done already.", *first]

@@ -5,14 +5,18 @@ A subcommand is a module whose docstring is its help, with `add_arguments(parser
 """
 
 import argparse
+import contextlib
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from nsgrid._cli import _bench, _cluster, _demo, _fill, _fit, _simulate
 from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
+from nsgrid._cli._signals import interruptible
 from nsgrid._cli._sources import for_source
+from nsgrid._util.text import printable
 from nsgrid._util.version import version
 
 COMMANDS = {
@@ -22,13 +26,14 @@ COMMANDS = {
     "simulate": _simulate,
     "bench": _bench,
 }
-_INTERRUPTED, _PIPE_CLOSED = 130, 141
+# As a shell reports a process that a signal has ended.
+_SIGNALLED = 128
 _SIGNED_OPTIONS = ("--nodata", "--spacing")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(BAD_INPUT, f"nsgrid: error: {message}. See {self.prog} --help.\n")
+        self.exit(BAD_INPUT, f"nsgrid: error: {printable(message)}. See {self.prog} --help.\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -54,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = _attach_signed_values(sys.argv[1:] if arguments is None else arguments)
     options = build_parser().parse_args(words)
     try:
-        with warnings_as_lines():
+        with interruptible(), warnings_as_lines():
             if "source" in options and not _cluster.has_many(options):
                 options = for_source(options, options.source)
             module = _cluster if _cluster.is_wanted(options) else COMMANDS[options.command]
@@ -64,12 +69,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # Python flushes standard output once more as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _PIPE_CLOSED
+        return _SIGNALLED + signal.SIGPIPE
     except EXPECTED_ERRORS as error:
         return report_error(error)
-    except KeyboardInterrupt:
-        print("nsgrid: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+    except KeyboardInterrupt as stop:
+        with contextlib.suppress(OSError):  # The terminal may be gone.
+            print("nsgrid: interrupted", file=sys.stderr)
+        return _SIGNALLED + getattr(stop, "number", signal.SIGINT)
 
 
 def _attach_signed_values(words: Sequence[str]) -> list[str]:

@@ -1,12 +1,10 @@
 """The sources that go with an image: its covariates, and its labels."""
 
 import argparse
-import contextlib
 import copy
 from collections.abc import Callable
 from pathlib import Path
 
-from nsgrid._cli._console import EXPECTED_ERRORS
 from nsgrid.io import split_raster_source
 
 
@@ -43,12 +41,3 @@ def split(source: str) -> tuple[Path, str | None]:
         return split_raster_source(source)
     except (ValueError, OSError):
         return Path(source), None
-
-
-def input_files(source: str, options: argparse.Namespace) -> list[Path]:
-    """Those that exist, of the files and Zarr stores that the work on `source` reads."""
-    files = []
-    for each in (source, *companions(options)):
-        with contextlib.suppress(*EXPECTED_ERRORS):
-            files.append(split_raster_source(each)[0].resolve())
-    return files

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.optional import require
+from nsgrid._util.text import printable
 from nsgrid.io import Grid, coordinates
 
 # Dollar signs and backslashes in a user's names are not markup.
@@ -49,12 +50,14 @@ def make_panels(figure: Any, grid: Grid, n_maps: int, n_charts: int, columns: in
 
 
 def label(axes: Any, title: str, x: str, y: str) -> None:
+    title, x, y = map(printable, (title, x, y))
     axes.set_title(f"({axes.get_label()}) {title}", loc="left", fontsize=10, **LITERAL)
     axes.set_xlabel(x, fontsize=9, **LITERAL)
     axes.set_ylabel(y, fontsize=9, **LITERAL)
 
 
 def with_units(name: str, units: str) -> str:
+    name, units = printable(name), printable(units)
     name = name if len(name) <= 40 else f"{name[:39]}…"
     return f"{name} ({units[:30]})" if units else name
 

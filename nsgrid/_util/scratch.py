@@ -50,7 +50,7 @@ def _terminate(number: int, frame: object) -> None:
     remove_all_scratch()
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
-    os._exit(128 + number)  # The first process of a container ignores the signal.
+    raise SystemExit(128 + number)  # The first process of a container ignores the signal.
 
 
 def _remove(stem: Path) -> None:

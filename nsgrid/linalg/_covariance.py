@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from nsgrid._data.geometry import Embedding, Geometry, Pair, Spacing
+from nsgrid._native.room import check_room
 from nsgrid._util.checks import (
     Array,
     Seed,
@@ -86,7 +87,7 @@ class Covariance(SymmetricOperator):
         ]
         if shared is None and not local:
             raise ValueError("The covariance has no kernel. Pass shared=, local= or both.")
-        check_memory(
+        check_room(
             BYTES_PER_PIXEL["operator"] * grid.size
             + BYTES_PER_EMBEDDED_PIXEL * grid.torus[0] * grid.torus[1],
             f"A covariance on a {grid.shape[0]}×{grid.shape[1]} grid",

@@ -6,8 +6,9 @@ import warnings
 import numpy as np
 
 from nsgrid._native import core
+from nsgrid._native.room import check_room
 from nsgrid._util.checks import Array, Mask
-from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
+from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation import Estimate, Problem
 from nsgrid.linalg import Layout, Model, Sampler
@@ -49,7 +50,7 @@ def predict(
     """Grids (mean, std) by universal kriging (Cressie 1993, Statistics for Spatial Data, 3.4)."""
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
-    check_memory(
+    check_room(
         BYTES_PER_PIXEL["predict" if noise else "denoise"] * layout.grid.size,
         f"Predicting a {shape[0]}×{shape[1]} grid",
         "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
@@ -86,7 +87,7 @@ def simulate(
     """
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
-    check_memory(
+    check_room(
         (8 * count + BYTES_PER_PIXEL["simulate"]) * layout.grid.size,
         f"Simulating {count:,} grids of {shape[0]}×{shape[1]}",
         "Draw fewer at a time.",
