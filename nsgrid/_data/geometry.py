@@ -12,6 +12,10 @@ from nsgrid._util.checks import as_count, as_number
 Pair: TypeAlias = tuple[int, int]
 Spacing: TypeAlias = float | tuple[float, float]
 Embedding: TypeAlias = float | tuple[int, int]
+#: Whether y wraps around, and whether x does.
+Wraps: TypeAlias = tuple[bool, bool]
+
+NO_WRAPS: Wraps = False, False
 
 # The C kernels index pixels and lags with 32-bit integers.
 _MOST_PIXELS = 2**30
@@ -25,14 +29,20 @@ _IN_TWO_STEPS = range(40, 1000)
 
 @dataclass(frozen=True)
 class Geometry:
-    """A checked grid. `torus` is the embedding on which a quasi-Matérn is periodic."""
+    """A checked grid. `torus` is the embedding on which a quasi-Matérn is periodic.
+
+    Along an axis that `wraps`, every kernel is periodic, and the torus is that period.
+    """
 
     shape: Pair
     spacing: tuple[float, float]
     torus: Pair
+    wraps: Wraps = NO_WRAPS
 
     @classmethod
-    def of(cls, shape: Any, spacing: Spacing = 1, embedding: Embedding = 1.25) -> "Geometry":
+    def of(
+        cls, shape: Any, spacing: Spacing = 1, embedding: Embedding = 1.25, wraps: Wraps = NO_WRAPS
+    ) -> "Geometry":
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise ValueError(f"shape is {shape!r}, but must be a pair (rows, columns).")
         size = as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]")
@@ -41,7 +51,8 @@ class Geometry:
                 f"The grid is {size[0]}×{size[1]}, but must have under {_MOST_PIXELS:,} pixels. "
                 "Work on tiles with nsgrid.distributed."
             )
-        return cls(size, as_spacing(spacing), as_torus(size, embedding))
+        steps, (m1, m2) = as_spacing(spacing), as_torus(size, embedding)
+        return cls(size, steps, (size[0] if wraps[0] else m1, size[1] if wraps[1] else m2), wraps)
 
     @property
     def size(self) -> int:

@@ -7,14 +7,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from nsgrid._data.dataarrays import Frame
+from nsgrid._data.geometry import NO_WRAPS, Wraps
 from nsgrid._data.lattice import TOLERANCE, even_step
 
 #: As users give it. None is for the coordinates to decide.
 Periodic: TypeAlias = Literal["x", "y", "xy", False] | None
-#: Whether y wraps, and whether x does.
-Wraps: TypeAlias = tuple[bool, bool]
-
-NO_WRAPS: Wraps = False, False
 
 _LONGITUDE = re.compile(r"(.*[ _.-])?lon(g|gitude)?s?([ _.(-].*)?")
 _DEGREES_EAST = re.compile(r"degrees?_?e(ast)?")

@@ -152,7 +152,7 @@ def remarks(space: Space, at: Evaluation, covariance: Array, model: Model) -> li
                 lags = lags_on(with_values(term, variance=1, nugget=0), grid, box.shape)
                 ends = lags.at(np.array([box.rows - 1, 0]), np.array([0, box.columns - 1]))[0]
                 wraps = [2 * (n - 1) > m for n, m in zip(box.shape, grid.torus, strict=True)]
-                if (ends * wraps).max() > _WRAPPED_CORRELATION:
+                if (ends * wraps * np.logical_not(grid.wraps)).max() > _WRAPPED_CORRELATION:
                     wrapped.append(term_key(process))
     if wrapped:
         notes.append(

@@ -15,6 +15,7 @@ from nsgrid._data.geometry import Embedding, Geometry, Pair, Spacing, as_spacing
 from nsgrid._util.checks import Array, as_finite, as_number
 from nsgrid.kernels._lags import FunctionLags, Lags, Steps, SumLags
 from nsgrid.kernels._parameters import UNDECLARED, parameters_of
+from nsgrid.kernels._wrapping import WrappedLags, unwrapped_box
 
 # The cube root of a double's precision balances a central difference's truncation and rounding.
 _RELATIVE_STEP = 6e-6
@@ -139,6 +140,9 @@ class Kernel(ABC):
         evaluate = functools.partial(term._differenced, grid, names)
         return FunctionLags(evaluate, (box[0] - 1, box[1] - 1))
 
+    def _wrapped_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
+        return WrappedLags(self._lags(grid, unwrapped_box(grid, box), names, threads), grid, box)
+
     def _differenced(self, grid: Geometry, names: Sequence[str], dy: Steps, dx: Steps) -> Array:
         y, x = dy * grid.spacing[0], dx * grid.spacing[1]
         out = np.empty((1 + len(names), *np.broadcast_shapes(y.shape, x.shape)))
@@ -223,7 +227,9 @@ def lags_on(
 ) -> Lags:
     """The covariance within a box, and its derivatives by `names[i]` of each term i."""
     parts = [
-        term._lags(grid, box, names[i] if names else (), threads)
+        (term._wrapped_lags if any(grid.wraps) else term._lags)(
+            grid, box, names[i] if names else (), threads
+        )
         for i, term in enumerate(kernel.terms)
     ]
     return parts[0] if len(parts) == 1 else SumLags(parts)

@@ -20,7 +20,7 @@ Steps: TypeAlias = NDArray[np.intp]
 class Lags(ABC):
     #: Along each axis, lags beyond this are zero to rounding, or of no use to the caller.
     reach: Pair
-    #: The torus on which the values repeat, if they do.
+    #: The torus on which the values repeat, if they do; 0 along an axis where they do not.
     period: Pair | None = None
 
     @abstractmethod

@@ -106,6 +106,11 @@ class QuasiMatern(MaternFamily):
         lags = TorusLags(TorusLags.tabulate(spectra, torus, 1), torus, reach, None)
         return value_of(self, "variance") * lags.at(rows, columns)[0]
 
+    def _wrapped_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
+        """It is periodic on the grid's torus already."""
+        lags = self._lags if is_matern(self) else super()._wrapped_lags
+        return lags(grid, box, names, threads)
+
     def _exact_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
         support = _support(self, grid)
         # A lag is needed if the box holds it, and either it or its wrapped image is in the support.
