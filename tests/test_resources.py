@@ -75,11 +75,11 @@ def test_a_signal_to_the_command_and_its_workers_leaves_nothing(tmp_path, number
 
 WRITING = """
 import pathlib, time
-from nsgrid._util.atomic import replacing
+from nsgrid._util.scratch import scratch_beside
 from nsgrid.distributed import local_client
 
 def write():
-    with replacing(pathlib.Path("out")) as scratch:
+    with scratch_beside(pathlib.Path("out")) as scratch:
         scratch.touch()
         for _ in range(1800):
             time.sleep(0.1)

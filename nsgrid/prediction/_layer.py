@@ -8,6 +8,7 @@ from nsgrid._data.geometry import Geometry
 from nsgrid._data.periodic import Wraps, as_periodic
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report
+from nsgrid._util.text import printable
 from nsgrid.estimation import Regression, build_problem, check_enough_pixels, has_variation
 from nsgrid.kernels import Kernel, QuasiMatern, shown_values
 from nsgrid.linalg import Layout
@@ -99,7 +100,9 @@ def _trend(image: Array, covariates: dict[str, Array], spacing: tuple[float, flo
 
 
 def _describe(ensemble: Ensemble, covariates: list[str]) -> list[str]:
-    about = f"a regression on {', '.join(covariates)}" if covariates else "a constant mean"
+    about = (
+        f"a regression on {printable(', '.join(covariates))}" if covariates else "a constant mean"
+    )
     lines = [f"An average of {len(ensemble.kernels)} kriging models, about {about}:"]
     for weight, kernel, converged in zip(
         ensemble.weights, ensemble.kernels, ensemble.converged, strict=True
