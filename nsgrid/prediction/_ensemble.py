@@ -13,8 +13,14 @@ from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel, scaled
-from nsgrid.prediction._holdout import hold_outs
-from nsgrid.prediction._learning import calibration_factor, learn_corrections, learn_log_scales
+from nsgrid.prediction._holdout import hold_outs, scan_line_axes
+from nsgrid.prediction._learning import (
+    calibration_factor,
+    learn_corrections,
+    learn_log_scales,
+    line_offsets,
+    rare_error_factor,
+)
 from nsgrid.prediction._members import fit_members, sample_spacing
 from nsgrid.prediction._predictions import Predictions, predict_members
 
@@ -26,6 +32,9 @@ _BLOCK_SIDE, _LEAST_BLOCKS = 24, 40
 # How far from 0 each kind of learnt weight is expected to be. They are small, so that the plain
 # average and the first member's std stand unless the hidden pixels clearly say otherwise.
 _MEAN_SPREAD, _STEERING_SPREAD, _SCALE_SPREAD = 0.15, 0.3, 0.2
+# Local leave-one-out errors beyond this many times the image's own are no chance. The std then
+# grows with them by half, whatever was learnt.
+_LONE_ROUGHNESS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +92,21 @@ def fill_gaps(
     weights = learn_corrections(changes, plain, blocks, spreads)
     errors = plain - _combine(weights, changes)
 
+    own, line_variance = _without_line_offsets(errors, masks, layout.observed, wanted)
+
     logs = np.hstack([fold.log_scales for fold in folds])
-    ratios = errors / np.exp(logs[0])
+    ratios = own / np.exp(logs[0])
     powers = learn_log_scales(logs, ratios, blocks, np.full(len(logs), _SCALE_SPREAD))
     centre, n_hidden = logs.mean(axis=1, keepdims=True), len(np.unique(pixels))
-    factor = calibration_factor(ratios / np.exp(_combine(powers, logs - centre)), n_hidden)
+    local = np.exp(_combine(powers, logs - centre))
+    factor = calibration_factor(ratios / local, n_hidden)
+    factor *= rare_error_factor(own, factor * local * np.exp(logs[0]))
     # Nothing was learnt of gaps wider or rougher than the hidden ones.
     known = np.clip(final.log_scales, logs.min(axis=1)[:, None], logs.max(axis=1)[:, None])
     factors = factor * np.exp(_combine(powers, known - centre))
+    # A lone edge in a flat image is seldom hidden, so its own roughness has to speak for it.
+    factors = np.maximum(factors, (np.exp(final.log_scales[1]) - _LONE_ROUGHNESS) / 2)
+    factors = np.hypot(factors, np.sqrt(line_variance[targets]) / np.exp(final.log_scales[0]))
 
     mean = final.means.mean(axis=0) + _combine(weights, _changes(final))
     low, high = np.quantile(factors, [0.05, 0.95])
@@ -105,6 +121,27 @@ def fill_gaps(
         rmse=(problem.scale * _rms(plain), problem.scale * _rms(errors)),
         std_factors=(low, high),
     )
+
+
+def _without_line_offsets(
+    errors: Array, masks: list[Mask], observed: Mask, wanted: Mask | None
+) -> tuple[Array, Array]:
+    """The errors less the offsets of missing scan lines, and a grid of those offsets' variance.
+
+    An offset is as large next to the data as far from them, which no member's std allows for.
+    """
+    variance = np.zeros(observed.shape)
+    for axis in scan_line_axes(observed, wanted):
+        lines = []
+        for fold, mask in enumerate(masks):
+            whole = ~(observed & ~mask).any(axis=axis)
+            numbers = np.nonzero(mask)[1 - axis]
+            lines.append(np.where(whole[numbers], numbers + fold * len(whole), -1))
+        if (in_lines := np.concatenate(lines) >= 0).any():
+            offsets = line_offsets(errors, np.concatenate(lines))
+            errors = errors - offsets
+            variance += np.mean(offsets[in_lines] ** 2) * ~observed.any(axis=axis, keepdims=True)
+    return errors, variance
 
 
 def _changes(predictions: Predictions) -> Array:

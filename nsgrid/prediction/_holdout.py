@@ -25,6 +25,8 @@ _MOST_COPIES = 64
 _FEW_PIXELS = 300
 # Of scan lines, one band in this many is hidden, so that each has data on both sides.
 _EVERY_BAND = 3
+# The mean of fewer pixels than this says little of a line's own offset.
+_SHORTEST_LINE = 8
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def hold_outs(
     on the wanted pixels if enough of those are observed.
     """
     gaps = ~observed if wanted is None else wanted & ~observed
-    axes = [axis for axis in (0, 1) if _are_scan_lines(gaps, observed, axis)]
+    axes = scan_line_axes(observed, wanted)
     if wanted is not None and np.count_nonzero(observed & wanted) >= max(gaps.sum(), _FEW_PIXELS):
         observed = observed & wanted
     total = np.count_nonzero(observed)
@@ -93,11 +95,16 @@ def hold_outs(
         yield hidden
 
 
-def _are_scan_lines(gaps: Mask, observed: Mask, axis: int) -> bool:
-    """Whether whole lines along `axis`, between observed ones, make up half of the gaps."""
-    seen = observed.any(axis=axis)
-    between = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
-    return bool(2 * gaps.sum(axis=axis)[between & ~seen].sum() >= max(gaps.sum(), 1))
+def scan_line_axes(observed: Mask, wanted: Mask | None = None) -> list[int]:
+    """The axes along which whole lines, between observed ones, make up half of the wanted gaps."""
+    gaps, axes = ~observed if wanted is None else wanted & ~observed, []
+    for axis in (0, 1):
+        seen = observed.any(axis=axis)
+        between = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+        in_lines = gaps.sum(axis=axis)[between & ~seen].sum()
+        if observed.shape[axis] >= _SHORTEST_LINE and 2 * in_lines >= max(gaps.sum(), 1):
+            axes.append(axis)
+    return axes
 
 
 def _some_lines(among: Mask, axis: int, rng: np.random.Generator) -> Mask | None:

@@ -4,6 +4,8 @@ The shrinkage is ridge regression (Hoerl and Kennard 1970, Technometrics 12, 55â
 from the cluster-robust estimate of Liang and Zeger (1986), Biometrika 73, 13â€“22.
 """
 
+import math
+
 import numpy as np
 
 from nsgrid._native import core
@@ -13,6 +15,9 @@ from nsgrid.prediction._holdout import Z_95
 # The calibration factor leans towards 1 as much as this many pixels would pull it: with fewer, not
 # even one is expected beyond the 95% point.
 _PRIOR_PIXELS = 20
+# The heavy tails of ordinary images put the RMSE up to the first of these times a std that covers
+# 95%. From the second on, that std misleads.
+_SHORTFALLS = 2, 3
 
 
 def _products(a: Array, b: Array) -> Array:
@@ -70,3 +75,19 @@ def calibration_factor(ratios: Array, n_pixels: int) -> float:
     """
     found = max(float(np.quantile(np.abs(ratios), 0.95)) / Z_95, 1e-9)
     return found ** (n_pixels / (n_pixels + _PRIOR_PIXELS))
+
+
+def rare_error_factor(errors: Array, std: Array) -> float:
+    """A further factor, for errors that are too rare to show in the 95% point but rule the RMSE.
+
+    Among sparse counts, 95% of the errors are next to nothing. The std then matches the RMSE.
+    """
+    shortfall = math.sqrt(np.mean(errors**2) / np.mean(std**2))
+    return float(shortfall ** np.interp(shortfall, _SHORTFALLS, (0, 1)))
+
+
+def line_offsets(errors: Array, lines: Labels) -> Array:
+    """At each pixel, the mean error of its scan line; 0 where `lines` is negative."""
+    numbers = lines + 1
+    means = np.bincount(numbers, errors) / np.maximum(np.bincount(numbers), 1)
+    return np.where(lines >= 0, means[numbers], 0)
