@@ -22,14 +22,17 @@ from nsgrid.kernels._parameters import Description, parameter, parameters_of
 from nsgrid.kernels._quasi_matern import QuasiMatern, is_periodic, periodic_spectrum, periodic_torus
 from nsgrid.kernels._stationary import Stationary
 from nsgrid.kernels._storage import UnknownKernelError, from_record, to_record
+from nsgrid.kernels._stripes import LINES, Stripes, is_stripes, stripes_spectrum
 
 __all__ = [
+    "LINES",
     "Description",
     "Kernel",
     "Lags",
     "Matern",
     "QuasiMatern",
     "Stationary",
+    "Stripes",
     "Sum",
     "TorusLags",
     "UnknownKernelError",
@@ -39,6 +42,7 @@ __all__ = [
     "from_record",
     "is_matern",
     "is_periodic",
+    "is_stripes",
     "lags_on",
     "parameter",
     "parameters_of",
@@ -48,6 +52,7 @@ __all__ = [
     "scaled",
     "shown_values",
     "spectrum_on",
+    "stripes_spectrum",
     "to_record",
     "total_nugget",
     "unit_of",

@@ -18,10 +18,12 @@ from nsgrid.kernels import (
     Kernel,
     add_terms,
     is_periodic,
+    is_stripes,
     lags_on,
     periodic_spectrum,
     periodic_torus,
     spectrum_on,
+    stripes_spectrum,
 )
 from nsgrid.linalg._layout import Box, Layout
 from nsgrid.linalg._roots import Root
@@ -53,18 +55,22 @@ class Sampler:
             weight = layout.weight(process)
             if kernel is None or (box := Box.around(weight != 0)) is None:
                 continue
-            weight, embedded = weight[box.slices], []
-            if others := [term for term in kernel.terms if not is_periodic(term)]:
+            weight = weight[box.slices]
+            # One cell stands for a whole line, and is broadcast along it.
+            embedded = [stripes_spectrum(t, box.shape) for t in kernel.terms if is_stripes(t)]
+            if others := [t for t in kernel.terms if not (is_periodic(t) or is_stripes(t))]:
                 rest, small = add_terms(others), max(_SMALL_TORUS, _MOST_BOXES * weight.size)
                 if (found := _embed(rest, grid, box.shape, small, threads)) is None:
+                    whole = add_terms([t for t in kernel.terms if not is_stripes(t)])
                     root = Root(
-                        Geometry(box.shape, grid.spacing, grid.torus), kernel, tolerance, threads
+                        Geometry(box.shape, grid.spacing, grid.torus), whole, tolerance, threads
                     )
                     # Roots are slow for the smoothest kernels, but those die away within a torus.
                     if not root.is_quick():
                         found = _embed(rest, grid, box.shape, _LARGEST_TORUS // 3, threads)
                     if found is None:
                         self._roots.append((box, weight, root))
+                        self._waves += [(box, weight, _amplitudes(s, t)) for t, s in embedded]
                         continue
                 embedded.append(found)
             # Quasi-Matérns are periodic on one embedding, so a sum of them needs one transform.
