@@ -11,7 +11,7 @@ from nsgrid._load import load
 from nsgrid._moved import keep_old_places as _keep_old_places
 from nsgrid._result import Fit
 from nsgrid._util.version import version as _version
-from nsgrid.kernels import Kernel, Matern, QuasiMatern, Stationary, parameter
+from nsgrid.kernels import Kernel, Matern, QuasiMatern, Stationary, Stripes, parameter
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 from nsgrid.partition import Partition, find_regions, rand_index
 
@@ -25,6 +25,7 @@ __all__ = [
     "Partition",
     "QuasiMatern",
     "Stationary",
+    "Stripes",
     "cross_validate",
     "fill",
     "find_regions",

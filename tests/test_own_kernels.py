@@ -112,10 +112,7 @@ def test_estimates_match_the_dense_maximum(truth, pattern, spacing, tmp_path):
     inverse = np.linalg.inv(covariance(zero))
     slopes = [inverse @ (covariance(d) - covariance(-d)) / 2e-4 for d in 1e-4 * np.eye(len(names))]
     information = [[(a * b.T).sum() / 2 for a in slopes] for b in slopes]
-    # The fit's information is that of the Vecchia likelihood, whose few neighbours miss part of a
-    # covariance that never decays along the rows. docs/kernels.md states that limit.
-    rtol = 0.35 if isinstance(truth, LinedMatern | LinedQuasiMatern) else 0.1
-    np.testing.assert_allclose(np.diag(np.linalg.inv(information)) ** 0.5, 1, rtol=rtol)
+    np.testing.assert_allclose(np.diag(np.linalg.inv(information)) ** 0.5, 1, rtol=0.1)
 
     assert all(f"shared.{name}" in fit.summary() for name in names)
     fit.save(tmp_path / "fit")

@@ -1,12 +1,13 @@
 """From a problem and a pattern of kernels to estimates: search cheaply, then finish exactly."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation._estimation import Estimation
+from nsgrid.estimation._information import with_exact_information
 from nsgrid.estimation._objectives import Evaluation, ExactObjective, RawProbes
 from nsgrid.estimation._paper import dependent_signs, solve_as_in_paper
 from nsgrid.estimation._problem import Problem
@@ -64,6 +65,7 @@ def estimate(
     at = found.best
     logdets = log_determinant(System(problem.layout, space.model(at.x)), rng, at.logdets).estimates
     log_likelihoods = at.log_likelihood + estimation.shift - (logdets - at.logdets.mean()) / 2
+    found = replace(found, best=with_exact_information(space, at, rng))
     report("Done", 1)
     return summarise(estimation, found, log_likelihoods, settings.seed)
 

@@ -8,7 +8,7 @@ Linear Systems, section 6.7.3.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -52,6 +52,9 @@ def colour(system: System, signs: Signs) -> Array:
     """Panels of probes z = U⁻ᵀe, whose covariance (U U')⁻¹ is close to K."""
     panels = to_panels(signs)
     system.factor.colour(panels, system.layout.threads)
+    if system.stripes:
+        for panel in panels:
+            panel[...] = system.stripes.add(panel.T).T
     return panels
 
 
@@ -68,6 +71,8 @@ def solve_probes(
             in_energy=True,
             keep_steps=True,
         )
+        if system.stripes:
+            solved = replace(solved, surplus=system.stripes.surplus(probes, system.multiply))
         yield probes, solved.checked()
 
 
@@ -85,7 +90,7 @@ def trace_terms(solved: Solved, n: int) -> list[float]:
         diagonal[1:] += beta[1:] / alpha[:-1]
         nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.sqrt(beta[1:]) / alpha[:-1])
         terms.append(n * float((vectors[0] ** 2 * np.log(nodes)).sum() - (diagonal[0] - 1)))
-    return terms
+    return np.add(terms, solved.surplus).tolist()
 
 
 @dataclass(frozen=True)

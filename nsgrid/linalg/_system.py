@@ -4,11 +4,12 @@ Everything here takes and gives fields (see `Layout`), one to a row, and leaves 
 of users' input to its callers.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from nsgrid._native import core
@@ -19,10 +20,13 @@ from nsgrid.linalg._circulant import circulant_preconditioner
 from nsgrid.linalg._convolution import convolution, folded_torus, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._stencils import Stencils
+from nsgrid.linalg._stripes import StripedFactor, has_stripes, without_stripes
 
 PRECONDITIONERS = ("vecchia", "g1", "g2", "g3", "g4")
 # The default limit. It is generous, so that plain conjugate gradients can finish too.
 MOST_SOLVE_ITERATIONS = 10_000
+# As a sparse matrix, this many columns of the factor take about 25 MB.
+_COLUMNS_AT_ONCE = 2**16
 
 #: A kernel for each process: the shared one, which may be None, then the local ones.
 Model: TypeAlias = tuple[Kernel | None, ...]
@@ -52,6 +56,8 @@ class Solved:
     tolerance: float
     #: Each iteration's (alpha, beta), if they were asked for.
     steps: Array | None
+    #: For probes, what `trace_terms` must add to each so that its control has mean zero.
+    surplus: Array | float = 0.0
 
     @property
     def converged(self) -> bool:
@@ -83,6 +89,10 @@ class System:
         self._stencils = stencils
         self._circulants: dict[str, Any] = {}
         self._at_stencil_lags: dict[int, Array] = {}
+        #: With stripes, the system without them, whose factor this one builds on.
+        self._plain: System | None = None
+        if stencils is None and has_stripes(model):
+            self._plain = System(layout, without_stripes(model), names)
         #: For each process, the number of derivatives.
         self.counts = [sum(map(len, terms)) for terms in self._names]
 
@@ -139,21 +149,48 @@ class System:
         Each column regresses a pixel on its nearest earlier ones: Vecchia (1988),
         J. R. Stat. Soc. B 50, 297–312.
         """
+        if self._plain is not None:
+            return self._plain.factor
         layout = self.layout
         values = np.array([self._stencil_values(p)[0] for p in range(len(self.model))])
         return core.Factor(
             self.stencils, values, layout.labels, layout.observed_weights, layout.threads
         )
 
+    def factor_columns(self) -> Iterator[Any]:
+        """U' as sparse matrices [pixel, cell], for a block of the pixels at a time."""
+        # The diagonal is a view of all the coefficients, which are laid out as the offsets are.
+        stencils, coefficients = self.stencils, self.factor.diagonal.base
+        used = slice(coefficients.shape[1] - 1)  # The last entry only pads.
+        for first in range(0, len(stencils.pixels), _COLUMNS_AT_ONCE):
+            part = slice(first, first + _COLUMNS_AT_ONCE)
+            kinds = stencils.stencil_of[part]
+            cells = stencils.pixels[part, None] + stencils.offsets[kinds, used]
+            starts = np.arange(0, cells.size + 1, cells.shape[1])
+            entries = coefficients[kinds, used].ravel(), cells.ravel(), starts
+            yield scipy.sparse.csr_array(entries, shape=(len(kinds), self.layout.grid.size))
+
+    @cached_property
+    def stripes(self) -> StripedFactor | None:
+        """What takes the place of U U' in a model with `Stripes`."""
+        if self._plain is None:
+            return None
+        columns = self.factor_columns()
+        return StripedFactor(self.layout, self.model, self._names, self.factor, columns)
+
     @cached_property
     def factor_logdet(self) -> float:
-        """The log-determinant of (U U')⁻¹."""
+        """The log-determinant of (U U')⁻¹, with any stripes."""
         stencils = self.stencils
-        return -2 * float((stencils.weights * stencils.counts * np.log(self.factor.diagonal)).sum())
+        plain = -2 * float(
+            (stencils.weights * stencils.counts * np.log(self.factor.diagonal)).sum()
+        )
+        return plain + self.stripes.logdet if self.stripes else plain
 
     def preconditioner(self, name: str) -> Any:
         if name == "vecchia":
-            return self.factor
+            stripes = self.stripes
+            return (lambda field: stripes.apply(field[None])[0]) if stripes else self.factor
         if name not in self._circulants:
             self._circulants[name] = circulant_preconditioner(name, self.layout, self.model)
         return self._circulants[name]
@@ -162,6 +199,8 @@ class System:
         return self.product.apply(fields, self.layout.scratch, self.layout.threads)
 
     def precondition(self, fields: Array, name: str = "vecchia") -> Array:
+        if name == "vecchia" and self.stripes:
+            return self.stripes.apply(fields)
         return self.preconditioner(name).apply(fields, self.layout.scratch, self.layout.threads)
 
     def solve(
@@ -210,6 +249,11 @@ class System:
         """The Fisher information of the factor's likelihood, and its score for each field."""
         if not any(self.counts):
             return np.zeros((0, 0)), np.zeros((len(panels) * panels.shape[2], 0))
+        if self._plain is not None and self.stripes:
+            fields = np.concatenate(panels.transpose(0, 2, 1))
+            information, scores = self._plain.factor_score(to_panels(self.stripes.remove(fields)))
+            self.stripes.correct_score(information, scores[: len(fields)], fields)
+            return information, scores[: len(fields)]
         blocks, owners, real = [], [], []
         for process, count in enumerate(self.counts):
             padding = -count % core.LANES
