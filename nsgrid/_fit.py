@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
+from nsgrid._data.lines import line_offsets
 from nsgrid._native.room import check_room
 from nsgrid._result import Fit, parts_of
-from nsgrid._util.checks import Seed, as_count, as_generator, check_choice, count_threads
+from nsgrid._util.checks import Array, Seed, as_count, as_generator, check_choice, count_threads
 from nsgrid._util.memory import bytes_to_fit
 from nsgrid._util.progress import Progress, part_of, reporting
 from nsgrid.estimation import (
@@ -20,6 +21,7 @@ from nsgrid.estimation import (
     PROBE_DESIGNS,
     SOLVERS,
     Estimate,
+    Problem,
     Settings,
     build_problem,
     check_mean,
@@ -30,7 +32,7 @@ from nsgrid.estimation import (
     place_by_weights,
     usable_pixels,
 )
-from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
+from nsgrid.kernels import LINES, Kernel, QuasiMatern, Stripes, check_kernel
 from nsgrid.linalg import PRECONDITIONERS, Layout, as_weights
 from nsgrid.partition import Partition, find_regions
 
@@ -144,9 +146,9 @@ def fit(
                     "yet. Pass one kernel as the pattern, or pass the regions too."
                 )
             # Bad data should fail now, not after the search.
-            build_problem(image, grids, "global", Layout(grid, observed), (FREE,))
+            pooled = build_problem(image, grids, "global", Layout(grid, observed), (FREE,))
             labels = find_regions(
-                np.where(observed, image, np.nan),
+                _without_line_offsets(pooled, shared),
                 covariates=grids,
                 spacing=grid.spacing,
                 rng=rng,
@@ -155,7 +157,7 @@ def fit(
             ).labels
             report = part_of(report, 0.5, 1)
             placement = place_by_regions(labels, observed)
-            if placement["n_local"] == 1 and shared in (FREE, "auto") and local == FREE:
+            if placement["n_local"] == 1 and _is_default(shared) and local == FREE:
                 local = _NOTHING  # One region is a stationary image: a second process adds nothing.
         elif regions is not None:
             placement = place_by_regions(regions, observed)
@@ -180,6 +182,22 @@ def fit(
     layout.release_memory()
     warn_of_shortfall(result, stacklevel=2, solver=solver)
     return Fit(problem, result, frame)
+
+
+def _without_line_offsets(pooled: Problem, shared: Any) -> Array:
+    """The usable pixels. Offsets that the model will account for must not be taken for regions."""
+    image = np.where(pooled.layout.observed, pooled.y, np.nan)
+    for term in getattr(shared, "terms", ()):
+        if isinstance(term, Stripes):
+            residuals = image - pooled.regression.surface(pooled.offset)
+            image -= line_offsets(residuals, LINES.index(term.along))
+    return image
+
+
+def _is_default(shared: Any) -> bool:
+    """Whether `shared`, but for any stripes, is free to carry a stationary image alone."""
+    terms = [term for term in getattr(shared, "terms", [shared]) if not isinstance(term, Stripes)]
+    return terms in ([FREE], ["auto"])
 
 
 def warn_of_shortfall(result: Estimate, stacklevel: int, solver: str = "scoring") -> None:

@@ -1,4 +1,5 @@
 import dataclasses
+import json
 
 import dense
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import nsgrid
 from nsgrid import Covariance, Matern, QuasiMatern, Stripes
+from nsgrid._cli import main
 from nsgrid.datasets import make_scene
 
 SHAPE = (18, 23)
@@ -104,3 +106,18 @@ def test_bad_arguments():
         Stripes(along="x")
     with pytest.raises(ValueError, match="variance"):
         Stripes(-1)
+    with pytest.raises(ValueError, match="stripes alone"):
+        nsgrid.fit(SCENE.y, regions=None, shared=Stripes())
+
+
+def test_the_command_does_not_take_stripes_for_regions(tmp_path, capsys):
+    offsets = np.random.default_rng(1).standard_normal((30, 1))
+    y = Covariance((30, 40), shared=FIELD).sample(rng=0) + offsets / offsets.std()
+    np.save(tmp_path / "y.npy", y)
+    assert main(["fit", str(tmp_path / "y.npy"), "--stripes", "rows", "--json"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["n_regions"] == 1
+    assert not any(name.startswith("local") for name in facts["parameters"])
+    for name, truth in (("shared[0].range", 3), ("shared[1].variance", 1)):
+        low, high = facts["parameters"][name]["interval"]
+        assert truth / 4 < low < truth < high < 4 * truth

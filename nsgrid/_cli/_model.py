@@ -7,6 +7,7 @@ import nsgrid
 from nsgrid._cli._inputs import Inputs, read_regions
 from nsgrid._cli._options import progress
 from nsgrid._cli._sources import label_source
+from nsgrid.kernels import LINES, Kernel, add_terms
 
 _KERNELS = {"quasi-matern": nsgrid.QuasiMatern, "matern": nsgrid.Matern}
 
@@ -38,6 +39,11 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-shared", action="store_true", help="leave out the process common to all regions"
     )
     group.add_argument(
+        "--stripes",
+        choices=(*LINES, "both"),
+        help="give each scan line an offset of its own, in the shared process",
+    )
+    group.add_argument(
         "--embedding",
         type=float,
         default=1.25,
@@ -52,8 +58,10 @@ def model_options(options: argparse.Namespace) -> dict[str, Any]:
         raise ValueError("--regions none with --no-shared leaves no process. Drop one of them.")
     directions = {"anisotropy": None, "angle": None} if options.anisotropic else {}
     kernel = _KERNELS[options.kernel](smoothness=options.smoothness, **directions)
+    shared: list[Kernel] = [] if options.no_shared else [kernel]
+    shared += [nsgrid.Stripes(along=along) for along in LINES if options.stripes in (along, "both")]
     return {
-        "shared": None if options.no_shared else kernel,
+        "shared": add_terms(shared) if shared else None,
         "local": () if options.regions == "none" else kernel,
         "mean": options.mean,
         "embedding": options.embedding,

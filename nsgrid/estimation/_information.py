@@ -26,6 +26,16 @@ _TOLERANCE = 0.03
 _STEP = 1e-4
 
 
+def with_stripes_information(space: Space, at: Evaluation) -> Evaluation:
+    """An evaluation of Vecchia's likelihood, with the information that the exact one has."""
+    system = System(space.layout, space.model(at.x), space.names)
+    if system.stripes is None:
+        return at
+    information = system.factor_score(np.zeros((1, space.layout.grid.size, 1)))[0]
+    slopes = space.slopes(at.x)
+    return dataclasses.replace(at, information=information * np.outer(slopes, slopes))
+
+
 def with_exact_information(space: Space, at: Evaluation, rng: np.random.Generator) -> Evaluation:
     """`at`, with the mean over simulated images of the average information (Kᵢw)'K⁻¹(Kⱼw)/2.
 

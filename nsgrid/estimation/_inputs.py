@@ -11,7 +11,7 @@ import numpy as np
 from nsgrid._data.labels import check_regions, fill_from_nearest
 from nsgrid._util.checks import Array, Labels, Mask, as_real, check_choice, check_shape, reject
 from nsgrid.estimation._problem import MEANS, Problem, Regression
-from nsgrid.kernels import Kernel, QuasiMatern, check_kernel, unknowns
+from nsgrid.kernels import Kernel, QuasiMatern, check_kernel, is_stripes, unknowns
 from nsgrid.linalg import Layout, Model, as_regions
 
 #: The default pattern.
@@ -94,6 +94,11 @@ def has_unknowns(pattern: Model) -> bool:
 def check_has_kernel(shared: Kernel | None, has_local: bool) -> None:
     if shared is None and not has_local:
         raise ValueError("shared is None and there are no regions, so the model has no kernel.")
+    if shared is not None and not has_local and all(map(is_stripes, shared.terms)):
+        raise ValueError(
+            f"shared is {shared}, but stripes alone let nothing vary along a line. Add them to "
+            "another kernel, as in shared=QuasiMatern() + Stripes()."
+        )
 
 
 def check_mean(mean: str, n_covariates: int) -> None:

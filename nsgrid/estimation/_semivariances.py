@@ -9,6 +9,7 @@ import numpy as np
 from nsgrid._data.geometry import Pair
 from nsgrid._util.checks import Array
 from nsgrid.estimation._estimation import Estimation
+from nsgrid.estimation._information import with_stripes_information
 from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._record import Estimate
@@ -44,7 +45,8 @@ class Semivariances:
         x = space.encode(np.array([value_of(terms[p][t], name) for p, t, name in space.slots]))
         covariance = np.zeros((0, 0))
         if len(x):
-            covariance = vector_covariance(space, estimation.approximate(POLISH_BUDGET)[0](x))
+            at = with_stripes_information(space, estimation.approximate(POLISH_BUDGET)[0](x))
+            covariance = vector_covariance(space, at)
             problem.release_memory()
             problem.layout.release_memory()
         return cls(space, x, covariance, problem.scale)

@@ -12,7 +12,7 @@ from nsgrid.kernels._base import Kernel, value_of
 from nsgrid.kernels._lags import FunctionLags, Lags, Steps
 
 #: By the axis whose index numbers the lines.
-LINES = ("rows", "columns")
+LINES: tuple[Literal["rows", "columns"], ...] = ("rows", "columns")
 
 
 @dataclass(frozen=True)
