@@ -13,6 +13,15 @@ add_project_arguments(
 )
 system = [dependency('threads'), cc.find_library('m', required: false)]
 
+# These have a copy of each loop for each number of layers, which -O3 takes a minute to compile.
+blocks = static_library(
+  'nsg_blocks',
+  ['csrc/operator/block_regression.c', 'csrc/operator/blocks.c'],
+  include_directories: 'csrc',
+  gnu_symbol_visibility: 'hidden',
+  override_options: ['warning_level=3', 'optimization=2'],
+)
+
 kernels = static_library(
   'nsg',
   [
@@ -21,6 +30,7 @@ kernels = static_library(
     'csrc/core/threads.c',
     'csrc/operator/cg.c',
     'csrc/operator/convolution.c',
+    'csrc/operator/joint.c',
     'csrc/operator/local.c',
     'csrc/operator/product.c',
     'csrc/operator/regression.c',
@@ -58,7 +68,7 @@ py.extension_module(
     '-isystem' + numpy_include.stdout().strip(),
     '-DNPY_NO_DEPRECATED_API=NPY_1_23_API_VERSION',
   ],
-  link_with: kernels,
+  link_with: [kernels, blocks],
   dependencies: system,
   install: true,
   subdir: 'nsgrid/_native',

@@ -46,6 +46,14 @@ def texture(**changes):
 
 
 FIELDS, PANELS, WEIGHTS = np.ones((2, CELLS)), np.ones((1, CELLS, 4)), np.ones((N_LOCAL, *SHAPE))
+LAYERS, MATRICES = np.full(CELLS, 3, np.uint16), np.eye(2)[None]
+STACKS, STACK_PANELS = np.ones((1, 2 * CELLS)), np.ones((1, 2 * CELLS, 4))
+JOINT = core.JointProduct(
+    core.Product([convolution()], CELLS), MATRICES, MATRICES, FIELDS[:1], LAYERS
+)
+BLOCKS = core.BlockFactor(
+    STENCILS, 30, np.ones((1, N_LAGS)), ints(0), MATRICES, FIELDS, LAYERS, False, 1
+)
 NEAREST = np.arange(CELLS, dtype=np.int32).reshape(SHAPE)
 TILES = core.Tiles(ints(0), NEAREST, ints([0, 0]), 1)
 IMAGE, SEEN = np.ones((*SHAPE, 2)), np.full(SHAPE, 2**14 - 1, np.uint16)
@@ -100,6 +108,30 @@ ENTRIES = {
     ]),
     "find_stencils": (core.find_stencils, [
         LABELS, (STENCILS.pixels, ints(-1), ints(CELLS)), cut(ints([0, 1], [0, -1]), 1), 8, 1,
+        cut(LAYERS.reshape(SHAPE), 0, 1), (10, 31),
+    ]),
+    "JointProduct": (core.JointProduct, [
+        (core.Product([convolution()], CELLS), core.Product([convolution()] * 2, CELLS, True)),
+        (*cut(MATRICES, 0, 1, 2), np.ones((1, 13, 13))), cut(MATRICES, 0, 1, 2),
+        cut(FIELDS[:1], 0, 1), cut(LAYERS, 0),
+    ]),
+    "JointProduct.apply": (JOINT.apply, [cut(STACKS, 1), SCRATCH, 1]),
+    "joint solves": (core.conjugate_gradients, [
+        (JOINT, SYSTEM.product, None), (BLOCKS, SYSTEM.factor), STACKS, STACKS.copy(), 1e-6, 3,
+        False, False, None, SCRATCH, 1,
+    ]),
+    "BlockFactor": (core.BlockFactor, [
+        (*STENCIL_CHOICES, stencils(offsets=STENCILS.offsets * 9)), (30, 31),
+        cut(np.ones((1, N_LAGS)), 0, 1), (ints(0), ints(2), ints()), cut(MATRICES, 0, 1, 2),
+        cut(FIELDS, 1), cut(LAYERS, 0), False, 1,
+    ]),
+    "BlockFactor.apply": (BLOCKS.apply, [cut(STACKS, 1), SCRATCH, 1]),
+    "BlockFactor.whiten": (BLOCKS.whiten, [cut(STACK_PANELS, 1, 2), 1]),
+    "BlockFactor.colour": (BLOCKS.colour, [cut(STACK_PANELS.copy(), 1, 2), 1]),
+    "BlockFactor.score": (BLOCKS.score, [cut(STACK_PANELS, 0, 1, 2), (4, 5, 0), 1]),
+    "information": (BLOCKS.information, [
+        (ints(0), ints(1)), cut(MATRICES, 0, 1, 2), (ints(0), ints(-1), ints(CELLS)),
+        cut(np.ones(1), 0), 1,
     ]),
     "list_members": (core.list_members, [STENCIL_CHOICES]),
     "repitch_offsets": (core.repitch_offsets, [STENCIL_CHOICES, 10]),
@@ -175,7 +207,7 @@ def test_no_entry_is_left_out():
     exported = vars(pytest.importorskip("nsgrid._native._core"))
     entries = {name for name, value in exported.items() if callable(value) and name[0] != "_"}
     entries -= {"Callback", "Scratch", "plan_addresses"}  # These take no buffer.
-    for name in entries & {"Convolution", "Product", "Factor", "Tiles", "Patches"}:
+    for name in {name for name in entries if isinstance(exported[name], type)}:
         methods = (m for m, value in vars(exported[name]).items() if callable(value))
         entries |= {f"{name}.{m}" if m == "apply" else m for m in methods if m[0] != "_"}
     assert entries <= set(ENTRIES)

@@ -46,10 +46,19 @@ typedef struct {
 /* Nine spare cache lines keep the vectors of a grid of 2^k cells out of one cache set. */
 static size_t vector_size(size_t n) { return nsg_padded(n) + 72; }
 
+static size_t n_cells(const nsg_solver *solver)
+{
+    const nsg_joint *joint = solver->joint;
+    return joint ? joint->n_layers * joint->n_cells : solver->covariance->n_cells;
+}
+
 size_t nsg_cg_scratch(const nsg_solver *solver, size_t n_systems, size_t threads)
 {
-    const size_t n = solver->covariance->n_cells, count = nsg_min(n_systems, NSG_LANES);
-    size_t operators = nsg_product_scratch(solver->covariance, threads);
+    const size_t n = n_cells(solver), count = nsg_min(n_systems, NSG_LANES);
+    size_t operators = solver->joint ? nsg_joint_scratch(solver->joint, threads)
+                                     : nsg_product_scratch(solver->covariance, threads);
+    if (solver->blocks)
+        operators = nsg_max(operators, nsg_blocks_scratch(solver->blocks));
     if (solver->vecchia)
         operators = nsg_max(operators, nsg_vecchia_scratch(solver->vecchia, count));
     if (solver->circulant)
@@ -126,6 +135,8 @@ static nsg_status multiply(group *g, state **states, size_t count, bool of_x)
         in[k] = of_x ? states[k]->system->x : states[k]->p;
         out[k] = states[k]->q;
     }
+    if (g->solver->joint)
+        return nsg_joint_apply(g->context, g->solver->joint, count, in, out, g->scratch);
     return nsg_product_apply(g->context, g->solver->covariance, count, in, out, g->scratch);
 }
 
@@ -146,6 +157,8 @@ static nsg_status precondition(group *g, state **states, size_t count)
     }
     if (g->solver->vecchia)
         NSG_TRY(nsg_vecchia_apply(g->context, g->solver->vecchia, count, in, out, g->scratch));
+    else if (g->solver->blocks)
+        NSG_TRY(nsg_blocks_apply(g->context, g->solver->blocks, count, in, out, g->scratch));
     else if (g->solver->circulant)
         NSG_TRY(nsg_product_apply(g->context, g->solver->circulant, count, in, out, g->scratch));
     else if (g->solver->custom)
@@ -258,7 +271,7 @@ static nsg_status iterate(group *g, state **active)
 nsg_status nsg_cg(nsg_context *context, const nsg_solver *solver, nsg_system *systems,
                   size_t n_systems, double *scratch)
 {
-    const size_t n = solver->covariance->n_cells, width = nsg_min(n_systems, NSG_LANES);
+    const size_t n = n_cells(solver), width = nsg_min(n_systems, NSG_LANES);
     const size_t size = vector_size(n);
     group g = {.context = context, .solver = solver, .n = n, .n_chunks = nsg_ceil_div(n, CHUNK),
                .partial = scratch + 3 * width * size};

@@ -4,6 +4,8 @@
 #ifndef NSG_CG_H
 #define NSG_CG_H
 
+#include "operator/blocks.h"
+#include "operator/joint.h"
 #include "operator/product.h"
 #include "operator/vecchia.h"
 
@@ -15,8 +17,10 @@ typedef enum {
 } nsg_outcome;
 
 typedef struct {
-    const nsg_product *covariance;
+    const nsg_product *covariance; /* K, ... */
+    const nsg_joint *joint;        /* ... or this, whose grids are stacks */
     const nsg_vecchia *vecchia;   /* the preconditioner M, ... */
+    const nsg_blocks *blocks;     /* ... or this, ... */
     const nsg_product *circulant; /* ... or this, ... */
     /* ... or this, which sets out = Mx on the calling thread; or none of them. */
     nsg_status (*custom)(void *arg, const double *x, double *out);

@@ -36,9 +36,58 @@ void nsg_order_levels(const int32_t *kinds, size_t rows, size_t columns, uint8_t
         }
 }
 
+/* In a stack, the nearest earlier pixels, but that each of the pixel's own layers is observed in at
+ * least half of them, where that can be had. At the edge of one layer's gap, the nearest lack it. */
+static size_t find_in_stack(const nsg_search *s, int32_t pixel, int64_t *dy, int64_t *dx)
+{
+    const int64_t columns = (int64_t)s->columns, row = pixel / columns, column = pixel % columns;
+    const int level = s->levels[pixel];
+    const int64_t step = s->predicted ? 1 : (int64_t)1 << (level - 1) / 2;
+    const size_t most = s->n_neighbours;
+    size_t found = 0, foreign = 0, n_spare = 0, end = s->n_candidates;
+    /* lacking[k] has the wanted layers that are observed in no more than k of the neighbours. */
+    unsigned lacking[NSG_NEIGHBOURS + 1];
+    size_t least = 0;
+    for (size_t k = 0; k <= most; k++)
+        lacking[k] = s->predicted ? s->predicted : s->layers[pixel];
+    int64_t spare[NSG_NEIGHBOURS][2];
+    for (size_t i = 0; i < end && found < most; i++) {
+        const int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
+        if ((uint64_t)(row + y) >= s->rows || (uint64_t)(column + x) >= s->columns)
+            continue;
+        const int64_t offset = y * columns + x;
+        const unsigned layers = s->layers[pixel + offset];
+        if (!layers || !(s->predicted ? offset != 0 : s->levels[pixel + offset] + (offset < 0) > level))
+            continue;
+        const bool useful = most - found + least > most / 2 || layers & lacking[least];
+        if (!useful || (s->kinds[pixel + offset] != s->kinds[pixel] && foreign++ >= s->most_foreign)) {
+            if (n_spare < most) {
+                spare[n_spare][0] = y;
+                spare[n_spare++][1] = x;
+            }
+            if (found + n_spare >= most)
+                end = nsg_min(end, WIDER_SEARCH * WIDER_SEARCH * (i + 1));
+            continue;
+        }
+        dy[found] = y;
+        dx[found++] = x;
+        for (size_t k = most; k > 0; k--)
+            lacking[k] = (lacking[k] & ~layers) | lacking[k - 1];
+        lacking[0] &= ~layers;
+        least += !lacking[least];
+    }
+    for (size_t k = 0; k < n_spare && found < most; k++, found++) {
+        dy[found] = spare[k][0];
+        dx[found] = spare[k][1];
+    }
+    return found;
+}
+
 /* The nearest earlier pixels. All of them lie on the lattice that this pixel's level completes. */
 NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *dy, int64_t *dx)
 {
+    if (s->layers)
+        return find_in_stack(s, pixel, dy, dx);
     const int64_t columns = (int64_t)s->columns, row = pixel / columns, column = pixel % columns;
     const int level = s->levels[pixel];
     const int64_t step = (int64_t)1 << (level - 1) / 2;
@@ -93,6 +142,9 @@ static void fingerprint_task(void *arg, size_t task, size_t worker)
         for (size_t k = 0; k < found; k++)
             absorb(&print, (uint64_t)kinds[dy[k] * columns + dx[k]] << 32 |
                                (uint32_t)(dy[k] * (2 * columns - 1) + dx[k]));
+        const uint16_t *layers = j->search->layers;
+        for (size_t k = 0; layers && k <= found; k++)
+            absorb(&print, layers[j->pixels[i] + (k < found ? dy[k] * columns + dx[k] : 0)]);
         j->prints[i] = print;
     }
 }

@@ -8,6 +8,8 @@
 #ifndef NSG_STENCILS_H
 #define NSG_STENCILS_H
 
+#include <stdbool.h>
+
 #include "core/threads.h"
 
 /* The usual number in that paper. With the pixel itself, they fit a stride of whole vectors. */
@@ -15,6 +17,8 @@
 #define NSG_SELF NSG_NEIGHBOURS         /* a stencil lists its neighbours, nearest first, then itself */
 #define NSG_POINTS (NSG_NEIGHBOURS + 1) /* a missing neighbour has offset 0 and coefficient 0 */
 #define NSG_STENCIL_STRIDE 32
+/* A regression's cost grows as the cube of the layers, and a fit's faster still. */
+#define NSG_MOST_LAYERS 12
 
 typedef struct {
     size_t rows, columns;
@@ -23,6 +27,11 @@ typedef struct {
     size_t n_candidates;
     const int32_t *candidates; /* (dy, dx) pairs to try, nearest first, in lattice steps */
     size_t most_foreign;       /* beyond this many, pixels of other kinds are a last resort */
+    /* For a stack, or else NULL: the grid, with bit l set where layer l is observed. */
+    const uint16_t *layers;
+    size_t n_neighbours; /* in a stack */
+    /* If not 0, the layers to predict at each pixel, from observed ones at any place in the order. */
+    uint16_t predicted;
 } nsg_search;
 
 typedef struct {

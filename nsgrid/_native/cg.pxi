@@ -3,7 +3,9 @@
 cdef extern from "operator/cg.h" nogil:
     ctypedef struct nsg_solver:
         const nsg_product *covariance
+        const nsg_joint *joint
         const nsg_vecchia *vecchia
+        const nsg_blocks *blocks
         const nsg_product *circulant
         nsg_status (*custom)(void *, const double *, double *) noexcept nogil
         void *custom_arg
@@ -48,25 +50,37 @@ cdef nsg_status call_back(void *callback, const double *x, double *out) noexcept
     return NSG_OK
 
 
-def conjugate_gradients(Product covariance not None, preconditioner, const double[:, ::1] b,
+def conjugate_gradients(covariance, preconditioner, const double[:, ::1] b,
                         double[:, ::1] x, double tolerance, size_t max_iterations, bint in_energy,
                         bint warm, double[:, :, ::1] steps, Scratch scratch not None,
                         size_t threads):
     """Solve for each row of b, into x. Returns (iterations, residuals, outcomes); see csrc/operator/cg.h.
 
-    `preconditioner` is a `Factor`, a `Product`, a function of one field, or None.
+    `covariance` is a `Product` or a `JointProduct`. `preconditioner` is a `Factor`, a `BlockFactor`,
+    a `Product`, a function of one field, or None.
     """
-    cdef size_t count = b.shape[0], n_cells = covariance.c.n_cells, j
+    cdef nsg_solver solver = nsg_solver(NULL, NULL, NULL, NULL, NULL, NULL, NULL, max_iterations,
+                                        in_energy, warm)
+    cdef size_t count = b.shape[0], n_cells, j
+    if isinstance(covariance, JointProduct):
+        solver.joint = &(<JointProduct>covariance).c
+        n_cells = solver.joint.n_layers * solver.joint.n_cells
+    else:
+        require(isinstance(covariance, Product), "a product to solve with")
+        solver.covariance = &(<Product>covariance).c
+        n_cells = solver.covariance.n_cells
     check_size("fields", b.shape[1], n_cells)
     check_shape("x", x.shape, (count, n_cells))
     if steps is not None:
         check_shape("steps", steps.shape, (count, max_iterations, 2))
     cdef Callback callback = Callback()
-    cdef nsg_solver solver = nsg_solver(&covariance.c, NULL, NULL, NULL, NULL, max_iterations,
-                                        in_energy, warm)
     if isinstance(preconditioner, Factor):
         solver.vecchia = &(<Factor>preconditioner).c
         check_size("a preconditioner", solver.vecchia.stencils.n_cells, n_cells)
+    elif isinstance(preconditioner, BlockFactor):
+        solver.blocks = &(<BlockFactor>preconditioner).c
+        check_size("a preconditioner", solver.blocks.n_layers * solver.blocks.stencils.n_cells,
+                   n_cells)
     elif isinstance(preconditioner, Product):
         solver.circulant = &(<Product>preconditioner).c
         check_size("a preconditioner", solver.circulant.n_cells, n_cells)

@@ -73,6 +73,33 @@ cdef class Scratch:
         return Scratch, ()
 
 
+ctypedef nsg_status (*row_function)(nsg_context *, const void *, size_t, const double **, double **,
+                                    double *) noexcept nogil
+
+
+cdef apply_to_rows(row_function function, const void *operator, const double[:, ::1] x,
+                   nsg_context *context, Scratch scratch, size_t scratch_size, Py_ssize_t most):
+    """An operator's product with each row of x, `most` rows to a call."""
+    out = np.empty((x.shape[0], x.shape[1]))
+    cdef double[:, ::1] view = out
+    cdef double[::1] work = scratch.borrow(scratch_size)
+    cdef const double *sources[NSG_MAX_THREADS]
+    cdef double *targets[NSG_MAX_THREADS]
+    cdef nsg_status status = NSG_OK
+    cdef Py_ssize_t first = 0, count, j
+    with nogil:
+        while first < x.shape[0] and status == NSG_OK:
+            count = min(most, x.shape[0] - first)
+            for j in range(count):
+                sources[j] = &x[first + j, 0]
+                targets[j] = &view[first + j, 0]
+            status = function(context, operator, count, sources, targets, &work[0])
+            first += count
+    raise_for_status(status)
+    scratch.give_back(work)
+    return out
+
+
 def gram(const double[:, ::1] a, const double[:, ::1] b, size_t threads):
     """a @ b.T, with the same bits at any thread count."""
     check_size("rows of b", b.shape[1], a.shape[1])

@@ -157,22 +157,6 @@ cdef class Product:
     def apply(self, const double[:, ::1] x, Scratch scratch not None, size_t threads):
         """The product with each row of x, a flattened grid."""
         check_size("fields", x.shape[1], self.c.n_cells)
-        out = np.empty((x.shape[0], x.shape[1]))
-        cdef double[:, ::1] view = out
         cdef nsg_context context = make_context(threads, x.shape[0] * x.shape[1])
-        cdef double[::1] work = scratch.borrow(nsg_product_scratch(&self.c, context.threads))
-        cdef const double *sources[NSG_MAX_THREADS]
-        cdef double *targets[NSG_MAX_THREADS]
-        cdef nsg_status status = NSG_OK
-        cdef Py_ssize_t first = 0, count, j
-        with nogil:
-            while first < x.shape[0] and status == NSG_OK:
-                count = min(<Py_ssize_t>NSG_MAX_THREADS, x.shape[0] - first)
-                for j in range(count):
-                    sources[j] = &x[first + j, 0]
-                    targets[j] = &view[first + j, 0]
-                status = nsg_product_apply(&context, &self.c, count, sources, targets, &work[0])
-                first += count
-        raise_for_status(status)
-        scratch.give_back(work)
-        return out
+        return apply_to_rows(<row_function>nsg_product_apply, &self.c, x, &context, scratch,
+                             nsg_product_scratch(&self.c, context.threads), NSG_MAX_THREADS)

@@ -12,6 +12,9 @@ cdef extern from "operator/vecchia.h" nogil:
         size_t n_candidates
         const int32_t *candidates
         size_t most_foreign
+        const uint16_t *layers
+        size_t n_neighbours
+        uint16_t predicted
 
     ctypedef struct nsg_stencils:
         size_t n_cells, columns, n_pixels
@@ -72,7 +75,9 @@ cdef size_t PIXELS_PER_STENCIL = 16
 
 
 def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
-                  const int32_t[:, ::1] candidates, size_t most_foreign, size_t threads):
+                  const int32_t[:, ::1] candidates, size_t most_foreign, size_t threads,
+                  const uint16_t[:, ::1] layers=None, size_t n_neighbours=NSG_SELF,
+                  uint16_t predicted=0):
     """(levels, stencil_of, anchors, offsets, reach, used), as csrc/operator/stencils.h describes them."""
     cdef size_t rows = kinds.shape[0], columns = kinds.shape[1], n = pixels.shape[0], count = 0
     check_grid(rows, columns)
@@ -83,7 +88,12 @@ def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
     cdef int32_t[::1] stencil_of = np.empty(n, np.int32), anchors = np.empty(n, np.int32)
     cdef nsg_context context = make_context(threads, n)
     cdef nsg_search search = nsg_search(rows, columns, &levels[0], &kinds[0, 0],
-                                        candidates.shape[0], &candidates[0, 0], most_foreign)
+                                        candidates.shape[0], &candidates[0, 0], most_foreign,
+                                        NULL, n_neighbours, predicted)
+    if layers is not None:
+        check_shape("layers", layers.shape, (rows, columns))
+        require(n_neighbours <= NSG_SELF, f"at most {NSG_SELF} neighbours")
+        search.layers = &layers[0, 0]
     cdef nsg_status status
     with nogil:
         nsg_order_levels(&kinds[0, 0], rows, columns, &levels[0])
@@ -155,6 +165,38 @@ cdef nsg_stencils unwrap_stencils(stencils) except *:
                         anchors.shape[0], &anchors[0], &offsets[0, 0])
 
 
+cdef int32_t[:, ::1] check_stencils(const nsg_stencils *c, const int32_t[::1] lag_numbers,
+                                    size_t n_lags, const int32_t[::1] bands):
+    """What any factor needs of its stencils. Returns their extents."""
+    cdef int32_t[:, ::1] extents = find_extents(c.offsets, c.n_stencils)
+    check_neighbours(c, c.pixels, &extents[0, 0], c.n_cells)
+    check_lags(c, &extents[0, 0], lag_numbers.shape[0])
+    check_range("lag numbers", &lag_numbers[0], lag_numbers.shape[0], 0, n_lags)
+    require(bands.shape[0] > 0, "band starts")
+    check_range("band starts", &bands[0], bands.shape[0], 0, c.n_pixels + 1)
+    return extents
+
+
+cdef const int32_t[::1] checked_order(stencils, const nsg_stencils *c):
+    cdef const int32_t[::1] order = stencils.order
+    check_size("order", order.shape[0], c.n_pixels)
+    check_range("order", &order[0], order.shape[0], 0, order.shape[0])
+    return order
+
+
+cdef int check_members(const nsg_stencils *c, int32_t[:, ::1] extents, const int32_t[::1] starts,
+                       const int32_t[::1] members) except -1:
+    check_size("starts", starts.shape[0], c.n_stencils + 1)
+    check_range("starts", &starts[0], starts.shape[0], 0, members.shape[0] + 1)
+    cdef bint inside = True
+    cdef Py_ssize_t s, i
+    with nogil:
+        for s in range(starts.shape[0] - 1):
+            for i in range(starts[s], starts[s + 1]):
+                inside &= stays_inside(members[i], &extents[s, 0], c.n_cells)
+    return require(inside, "every member's neighbours within the grid")
+
+
 def list_members(stencils):
     """(starts, members): the pixels, sorted by stencil."""
     cdef nsg_stencils c = unwrap_stencils(stencils)
@@ -196,12 +238,8 @@ cdef class Factor:
         pitch, pixels, offsets = stencils.pitched
 
         rows, columns = stencils.shape
-        self.extents = find_extents(c.offsets, c.n_stencils)
-        check_neighbours(&c, c.pixels, &self.extents[0, 0], c.n_cells)
-        check_lags(&c, &self.extents[0, 0], lag_numbers.shape[0])
-        check_range("lag numbers", &lag_numbers[0], lag_numbers.shape[0], 0, values.shape[1])
-        require(values.shape[0] > 0 and bands.shape[0] > 0, "a shared process, and band starts")
-        check_range("band starts", &bands[0], bands.shape[0], 0, c.n_pixels + 1)
+        self.extents = check_stencils(&c, lag_numbers, values.shape[1], bands)
+        require(values.shape[0] > 0, "a shared process")
         require(pitch >= columns, "a pitch of at least the grid's width")
         check_grid(rows, pitch)
         check_size("pitched pixels", pixels.shape[0], c.n_pixels)
@@ -233,25 +271,9 @@ cdef class Factor:
     def apply(self, const double[:, ::1] x, Scratch scratch not None, size_t threads):
         """U U' times each row of x, a flattened grid."""
         check_size("fields", x.shape[1], self.c.stencils.n_cells)
-        out = np.empty((x.shape[0], x.shape[1]))
-        cdef double[:, ::1] view = out
         cdef nsg_context context = make_context(threads, x.shape[1])
-        cdef double[::1] work = scratch.borrow(nsg_vecchia_scratch(&self.c, x.shape[0]))
-        cdef const double *sources[NSG_LANES]
-        cdef double *targets[NSG_LANES]
-        cdef nsg_status status = NSG_OK
-        cdef Py_ssize_t first = 0, count, j
-        with nogil:
-            while first < x.shape[0] and status == NSG_OK:
-                count = min(<Py_ssize_t>NSG_LANES, x.shape[0] - first)
-                for j in range(count):
-                    sources[j] = &x[first + j, 0]
-                    targets[j] = &view[first + j, 0]
-                status = nsg_vecchia_apply(&context, &self.c, count, sources, targets, &work[0])
-                first += count
-        raise_for_status(status)
-        scratch.give_back(work)
-        return out
+        return apply_to_rows(<row_function>nsg_vecchia_apply, &self.c, x, &context, scratch,
+                             nsg_vecchia_scratch(&self.c, x.shape[0]), NSG_LANES)
 
     cdef int check_panels(self, const Py_ssize_t *shape) except -1:
         return check_shape("panels", shape, (shape[0], self.c.stencils.n_cells, NSG_LANES))
@@ -276,27 +298,14 @@ cdef class Factor:
 
     def colour(self, double[:, :, ::1] panels, size_t threads):
         """Replace each grid in `panels` by inv(U') times it."""
-        cdef const int32_t[::1] order = self.stencils.order
+        cdef const int32_t[::1] order = checked_order(self.stencils, &self.c.stencils)
         self.check_panels(panels.shape)
-        check_size("order", order.shape[0], self.c.stencils.n_pixels)
-        check_range("order", &order[0], order.shape[0], 0, order.shape[0])
         cdef nsg_context context = make_context(threads, panels.shape[0] * panels.shape[1])
         cdef nsg_status status
         with nogil:
             status = nsg_vecchia_colour(&context, &self.c, &order[0], panels.shape[0],
                                         &panels[0, 0, 0])
         raise_for_status(status)
-
-    cdef int check_members(self, const int32_t[::1] starts, const int32_t[::1] members) except -1:
-        check_size("starts", starts.shape[0], self.c.stencils.n_stencils + 1)
-        check_range("starts", &starts[0], starts.shape[0], 0, members.shape[0] + 1)
-        cdef bint inside = True
-        cdef Py_ssize_t s, i
-        with nogil:
-            for s in range(starts.shape[0] - 1):
-                for i in range(starts[s], starts[s + 1]):
-                    inside &= stays_inside(members[i], &self.extents[s, 0], self.c.stencils.n_cells)
-        return require(inside, "every member's neighbours within the grid")
 
     def score(self, const double[:, :, ::1] derivatives, const int32_t[::1] process,
               const double[:, :, ::1] fields, size_t threads):
@@ -310,7 +319,7 @@ cdef class Factor:
         cdef const int32_t[::1] starts = self.stencils.members[0]
         cdef const int32_t[::1] members = self.stencils.members[1]
         cdef const double[::1] weights = self.stencils.weights
-        self.check_members(starts, members)
+        check_members(&self.c.stencils, self.extents, starts, members)
         check_size("stencil weights", weights.shape[0], self.c.stencils.n_stencils)
         check_shape("derivatives", derivatives.shape, (process.shape[0], self.model.n_lags, NSG_LANES))
         check_range("processes", &process[0], process.shape[0], 0, self.model.n_local + 1)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from nsgrid._data.geometry import Pair
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
-from nsgrid._util.checks import Array, Labels
+from nsgrid._util.checks import Array, Labels, Mask
 
 # The search for a pixel's neighbours covers the area that holds this many observed pixels on
 # average, and never less than `_LEAST_CANDIDATES`. Only some of them come earlier in the order, and
@@ -23,6 +24,20 @@ _MOST_ASPECT = 4.0
 _EXTRA_PITCH = 20
 # A neighbour in another region tells of the shared process alone, so a few of those are enough.
 _MOST_FOREIGN = 8
+# Of a single image: NSG_NEIGHBOURS.
+_NEIGHBOURS = 30
+
+
+class StackSearch(NamedTuple):
+    """What the search for neighbours needs to know of a stack; see `nsg_search`."""
+
+    layers: NDArray[np.uint16] | None
+    neighbours: int
+    #: To predict at `targets` from all the data: a bit for each layer.
+    predicted: int = 0
+    targets: Mask | None = None
+    #: The offsets (dy, dx) to try, in place of all the nearest.
+    pattern: Labels | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +57,30 @@ class Stencils:
 
     @classmethod
     def find(
-        cls, kinds: Labels, spacing: tuple[float, float], threads: int, by_region: bool
+        cls,
+        kinds: Labels,
+        spacing: tuple[float, float],
+        threads: int,
+        by_region: bool,
+        stack: StackSearch | None = None,
     ) -> "Stencils":
         """For the pixels whose `kinds` are not negative. They are regions, if `by_region`."""
         rows, columns = kinds.shape
-        pixels = np.flatnonzero(kinds >= 0).astype(np.int32)
-        count = max(_LEAST_CANDIDATES, _SEARCHED_PIXELS * kinds.size // len(pixels))
+        layers, neighbours, predicted, targets, pattern = stack or StackSearch(None, _NEIGHBOURS)
+        pixels = np.flatnonzero(kinds >= 0 if targets is None else targets).astype(np.int32)
+        count = max(
+            _LEAST_CANDIDATES, _SEARCHED_PIXELS * kinds.size // np.count_nonzero(kinds >= 0)
+        )
         aspect = min(max(abs(spacing[0] / spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
         levels, stencil_of, anchors, offsets, reach, used = core.find_stencils(
             kinds,
             pixels,
-            _nearest_offsets((rows, columns), aspect, count),
-            _MOST_FOREIGN if by_region else kinds.size,
+            _nearest_offsets((rows, columns), aspect, count) if pattern is None else pattern,
+            _MOST_FOREIGN * neighbours // _NEIGHBOURS if by_region else kinds.size,
             threads,
+            layers,
+            neighbours,
+            predicted,
         )
 
         places = np.flatnonzero(used)
@@ -107,15 +133,31 @@ class Stencils:
         by_place = np.argsort(self.pixels, kind="stable").astype(np.int32)
         return by_place[np.argsort(~self.levels[self.stencil_of[by_place]], kind="stable")]
 
+    def chances(self, labels: Labels, costs: Array, budget: float) -> Array:
+        """For an informative sample of the stencils whose `costs` add up to about `budget`."""
+        # Coarse levels alone tell of long ranges, and a small region's pixels alone of that region.
+        regions, pixels = labels.ravel()[self.anchors], self.weights * self.counts
+        sizes = np.bincount(regions, pixels)
+        worth = pixels * 2.0 ** (self.levels / 2) / np.sqrt(costs * sizes[regions])
+        rate = budget / (worth * costs).sum()
+        for _ in range(8):
+            rate *= budget / (np.minimum(rate * worth, 1) * costs).sum()
+        return np.minimum(rate * worth, 1)
+
+    def draw(self, chances: Array) -> Mask:
+        """A systematic sample of the stencils."""
+        # Sampling within levels keeps each level's total weight close to its number of pixels.
+        by_level = np.argsort(self.levels, kind="stable")
+        kept = np.zeros(len(chances), bool)
+        kept[by_level] = np.diff(np.floor(np.cumsum(chances[by_level]) + 0.5), prepend=0) > 0
+        return kept
+
     def subset(self, chances: Array) -> "Stencils":
         """A systematic sample of the stencils, weighted to stand for all in a likelihood.
 
         Its factor can whiten and score, but is no preconditioner.
         """
-        # Sampling within levels keeps each level's total weight close to its number of pixels.
-        by_level = np.argsort(self.levels, kind="stable")
-        kept = np.zeros(len(chances), bool)
-        kept[by_level] = np.diff(np.floor(np.cumsum(chances[by_level]) + 0.5), prepend=0) > 0
+        kept = self.draw(chances)
         numbers = np.cumsum(kept, dtype=np.int32) - 1
         chosen = kept[self.stencil_of]
         return dataclasses.replace(
