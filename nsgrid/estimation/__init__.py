@@ -14,6 +14,12 @@ from nsgrid.estimation._inputs import (
     place_by_weights,
     usable_pixels,
 )
+from nsgrid.estimation._joint_record import (
+    JointEstimate,
+    Quantities,
+    correlation_parameter,
+    estimate_jointly,
+)
 from nsgrid.estimation._least_squares import ROUNDING, Moments, pooled, scaling_of
 from nsgrid.estimation._objectives import (
     Evaluation,
@@ -29,6 +35,7 @@ from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
 from nsgrid.estimation._search import Objectives, finish, first_solvable, search
 from nsgrid.estimation._selection import choose_shared
+from nsgrid.estimation._stack_problem import StackRegression, regression_of
 from nsgrid.estimation._starts import Variogram, guesses, measure_variograms, resume
 from nsgrid.estimation._uncertainty import Parameter, on_normal_scale, vector_covariance
 
@@ -43,16 +50,19 @@ __all__ = [
     "Estimation",
     "Evaluation",
     "ExactObjective",
+    "JointEstimate",
     "Maximum",
     "Moments",
     "Objective",
     "Objectives",
     "Parameter",
     "Problem",
+    "Quantities",
     "Regression",
     "Secant",
     "Settings",
     "Space",
+    "StackRegression",
     "Variogram",
     "VecchiaObjective",
     "approximate",
@@ -61,7 +71,9 @@ __all__ = [
     "check_has_kernel",
     "check_mean",
     "choose_shared",
+    "correlation_parameter",
     "estimate",
+    "estimate_jointly",
     "finish",
     "first_solvable",
     "fit_mean",
@@ -75,6 +87,7 @@ __all__ = [
     "place_by_regions",
     "place_by_weights",
     "pooled",
+    "regression_of",
     "resume",
     "sample_stencils",
     "scaling_of",

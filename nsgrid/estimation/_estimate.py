@@ -1,10 +1,12 @@
 """From a problem and a pattern of kernels to estimates: search cheaply, then finish exactly."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nsgrid._util.checks import Array
 from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation._estimation import Estimation
 from nsgrid.estimation._information import with_exact_information
@@ -18,9 +20,9 @@ from nsgrid.linalg import (
     Layout,
     Model,
     Signs,
-    System,
     draw_signs,
     log_determinant,
+    make_system,
 )
 
 SOLVERS = ("scoring", "paper")
@@ -57,17 +59,30 @@ def estimate(
     The stochastic score is that of Muyskens, Guinness and Fuentes; docs/paper.md has the reference.
     """
     estimation = Estimation(problem, pattern)
-    space, rng = estimation.space, np.random.default_rng(settings.seed)
+    rng = np.random.default_rng(settings.seed)
+    found, log_likelihoods = find_maximum(estimation, settings, start, rng, report)
+    found = replace(found, best=with_exact_information(estimation.space, found.best, rng))
+    report("Done", 1)
+    return summarise(estimation, found, log_likelihoods, settings.seed)
+
+
+def find_maximum(
+    estimation: Estimation,
+    settings: Settings,
+    start: Model | None,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[Maximum, Array]:
+    """The maximum, and each probe's estimate of the log-likelihood there, in the user's units."""
+    space, problem = estimation.space, estimation.problem
     solve = _solve_as_in_paper if settings.solver == "paper" and space.slots else _solve_by_scoring
     found = solve(estimation, settings, start, rng, part_of(report, 0, 0.95))
 
     report("Computing the likelihood", 0.95)
     at = found.best
-    logdets = log_determinant(System(problem.layout, space.model(at.x)), rng, at.logdets).estimates
-    log_likelihoods = at.log_likelihood + estimation.shift - (logdets - at.logdets.mean()) / 2
-    found = replace(found, best=with_exact_information(space, at, rng))
-    report("Done", 1)
-    return summarise(estimation, found, log_likelihoods, settings.seed)
+    system = make_system(problem.layout, space.model(at.x))
+    logdets = log_determinant(system, rng, at.logdets).estimates
+    return found, at.log_likelihood + estimation.shift - (logdets - at.logdets.mean()) / 2
 
 
 def _raw_probes(layout: Layout, settings: Settings) -> RawProbes | None:
@@ -110,12 +125,13 @@ class _ImageObjectives:
         self._estimation = estimation
         self._preconditioner = settings.preconditioner
 
-    def exact(self, near: Evaluation) -> ExactObjective:
+    def exact(self, near: Evaluation) -> Callable[..., Evaluation]:
         problem, space = self._estimation.problem, self._estimation.space
         problem.release_memory()
-        return ExactObjective(
+        objective = ExactObjective(
             problem, space, self.signs, near.coefficients, self._preconditioner, self.raw
         )
+        return self._estimation.adapt(objective)
 
     def exact_at(self, near: Evaluation, iterations: int) -> Evaluation:
         return self.exact(near)(near.x, iterations=iterations)

@@ -1,12 +1,13 @@
 """A pattern of kernels on a problem: its parameters, its starts and its Vecchia likelihood."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from nsgrid._util.checks import Array
-from nsgrid.estimation._objectives import VecchiaObjective, sample_stencils
+from nsgrid.estimation._objectives import Evaluation, VecchiaObjective, sample_stencils
 from nsgrid.estimation._parameters import Space, hold_confounded_nuggets
 from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._scoring import Maximum
@@ -29,6 +30,18 @@ class Approximation:
     converged: bool
 
 
+def keep_tiny_regions_noisy(space: Space, fitted: int) -> list[int]:
+    """Bound the noise of the regions with few pixels beyond the `fitted` ones, and list them.
+
+    Its mean all but interpolates a tiny region, which would then drive every variance that touches
+    it to 0, the shared one too, for an endless gain in likelihood.
+    """
+    if space.layout.weights is not None or space.layout.n_local < 2:
+        return []
+    tiny = np.flatnonzero(space.layout.region_sizes() < fitted + _LEAST_RESIDUALS)
+    return [k for k in tiny.tolist() if space.keep_noisy(1 + k)]
+
+
 class Estimation:
     """One pattern of kernels on one problem."""
 
@@ -36,13 +49,8 @@ class Estimation:
         self.problem = problem
         self.pattern = hold_confounded_nuggets(pattern, problem.layout)
         self.space = Space(problem.standardise(self.pattern), problem.layout)
-        # Its mean all but interpolates a tiny region, which would then drive every variance that
-        # touches it to 0, the shared one too, for an endless gain in likelihood.
-        self.tiny_regions = []
-        if problem.layout.weights is None and problem.layout.n_local > 1:
-            width = problem.regression.width * (problem.regression.mean == "regional")
-            tiny = np.flatnonzero(problem.layout.region_sizes() < width + _LEAST_RESIDUALS)
-            self.tiny_regions = [k for k in tiny.tolist() if self.space.keep_noisy(1 + k)]
+        width = problem.regression.width * (problem.regression.mean == "regional")
+        self.tiny_regions = keep_tiny_regions_noisy(self.space, width)
         self.n_parameters = len(self.space.slots) + problem.regression.size
         scaled = self.space.named("variance") | self.space.named("nugget")
         self._value_units = np.where(scaled, problem.scale**2, 1)
@@ -65,6 +73,10 @@ class Estimation:
         if earlier is None:
             return fresh
         return [resume(self.space, fresh[0], self.problem.standardise(earlier))]
+
+    def adapt(self, objective: Callable[..., Evaluation]) -> Callable[..., Evaluation]:
+        """An objective of `space`'s models, with its derivatives by the entries of the vector."""
+        return objective
 
     def approximate(self, budget: int) -> tuple[VecchiaObjective, float]:
         stencils = sample_stencils(self.problem, budget)

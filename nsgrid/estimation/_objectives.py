@@ -17,6 +17,7 @@ from nsgrid.linalg import (
     System,
     colour,
     likelihood_tolerance,
+    make_system,
     solve_probes,
     trace_terms,
 )
@@ -68,14 +69,7 @@ def sample_stencils(problem: Problem, budget: int) -> Stencils:
     costs = 1 + stencils.counts / _STENCIL_COST
     if costs.sum() <= 1.5 * budget:
         return stencils
-    # Coarse levels alone tell of long ranges, and a small region's pixels alone of that region.
-    labels = layout.labels.ravel()[stencils.anchors]
-    sizes = np.bincount(labels, stencils.counts)
-    worth = stencils.counts * 2.0 ** (stencils.levels / 2) / np.sqrt(costs * sizes[labels])
-    rate = budget / (worth * costs).sum()
-    for _ in range(8):
-        rate *= budget / (np.minimum(rate * worth, 1) * costs).sum()
-    return stencils.subset(np.minimum(rate * worth, 1))
+    return stencils.subset(stencils.chances(layout.regions, costs, budget))
 
 
 class VecchiaObjective:
@@ -96,7 +90,7 @@ class VecchiaObjective:
     def __call__(self, x: Array, held: Array | None = None) -> Evaluation:
         layout, space, panels = self._problem.layout, self._space, self._problem.panels
         size = self._problem.regression.size
-        system = System(layout, space.model(x), space.names, self._stencils)
+        system = make_system(layout, space.model(x), space.names, self._stencils)
         white = system.factor.whiten(panels, layout.threads)[: 1 + size]
         products = core.gram(white, white, layout.threads)
         coefficients = solve_normal(products[1:, 1:], products[0, 1:])
@@ -240,7 +234,7 @@ class ExactObjective:
         self, x: Array, held: Array | None = None, iterations: int = MOST_ITERATIONS
     ) -> Evaluation:
         layout, space, count = self._problem.layout, self._space, len(self._signs)
-        system = System(layout, space.model(x), space.names)
+        system = make_system(layout, space.model(x), space.names)
         panels = colour(system, self._signs)
         logdets, traces = [], []
         for probes, solved in solve_probes(system, panels, count, iterations):

@@ -240,14 +240,19 @@ class Space:
         # A step onto a bound should land on it, whatever the rounding.
         for bound in (self.lower, self.upper):
             new = np.where(np.abs(new - bound) <= 1e-12 * np.abs(step), bound, new)
-        return self.clip(self.clip(new) + self._variance_bend(x, step))
+        slopes, totals = self.variance_changes(x, step)
+        return self.clip(self.clip(new) + totals - slopes)
 
-    def _variance_bend(self, x: Array, step: Array) -> Array:
-        """What keeps each term's log spectrum, where the data see it, linear along the step."""
-        tiny, bend = 1e-4, np.zeros(len(x) + 1)
+    def variance_changes(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """What must be added to each log variance to hold its spectrum still over the step.
+
+        The first is to first order, and the second is exact. Both go by the frequencies that the
+        data see. Their difference keeps each log spectrum linear along the step.
+        """
+        tiny, changes = 1e-4, np.zeros((2, len(x) + 1))
         owners, indices, held = self._term_table
         if not len(owners):
-            return bend[:-1]
+            return changes[0, :-1], changes[1, :-1]
         frequencies = 2.5 * (self.pixel / self.extent) ** np.linspace(0, 1, 24)
         # Rough isotropic spectra, at the start of the step, just after it, and at its end.
         values = np.array([np.append(self.decode(x + t * step), 0) for t in (0, tiny, 1)])
@@ -269,8 +274,9 @@ class Space:
         if len(totals) > 1:
             precisions[0] = precisions[1:].sum(axis=0)
         weights = np.exp(2 * here) * precisions[owners] * frequencies**2 + 1e-300
-        bend[indices[:, 0]] = np.average(here + (near - here) / tiny - far, axis=1, weights=weights)
-        return bend[:-1]
+        for row, change in zip(changes, ((here - near) / tiny, here - far), strict=True):
+            row[indices[:, 0]] = np.average(change, axis=1, weights=weights)
+        return changes[0, :-1], changes[1, :-1]
 
     @cached_property
     def _term_table(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
-from nsgrid._util.checks import NO_VARIATION, Array, Mask
+from nsgrid._util.checks import NO_VARIATION, Array, Labels, Mask
 from nsgrid.estimation._least_squares import ROUNDING, Moments, scaling_of
 from nsgrid.kernels import scaled
 from nsgrid.linalg import Layout, Model
@@ -35,7 +35,7 @@ class Regression:
         self.layout = layout
         self.covariates = dict(covariates)
         self.mean = mean
-        self.n_groups = {"regional": max(layout.n_local, 1), "global": 1, "zero": 0}[mean]
+        self.n_groups = self._group()[1]
         self.width = 1 + len(covariates)
         self.size = self.n_groups * self.width
         self._centres, self._scales = scaling or self._measure()
@@ -44,6 +44,17 @@ class Regression:
             block = np.diag(1 / self._scales[group])
             block[0] -= self._centres[group] / self._scales[group]
             self.to_user[self._columns(group), self._columns(group)] = block
+
+    def _group(self) -> tuple[Labels | None, int]:
+        """Each pixel's group, if there are several, and their number."""
+        count = {"regional": max(self.layout.n_local, 1), "global": 1, "zero": 0}[self.mean]
+        return self.layout.regions if count > 1 else None, count
+
+    @cached_property
+    def groups(self) -> Labels:
+        """The group of every pixel, gaps too."""
+        labels = self._group()[0]
+        return np.broadcast_to(np.int32(0), self.layout.grid.shape) if labels is None else labels
 
     def _measure(self) -> tuple[Array, Array]:
         if not self.covariates:
@@ -71,7 +82,7 @@ class Regression:
                     )
 
     def _inside(self, group: int) -> np.ndarray:
-        return self.layout.weight(1 + group if self.n_groups > 1 else 0)
+        return self.groups == group
 
     def _columns(self, group: int) -> slice:
         return slice(group * self.width, (group + 1) * self.width)
@@ -106,7 +117,7 @@ class Regression:
         """Xβ on the whole grid, NaN where a covariate is."""
         if not self.size:
             return np.zeros(self.layout.grid.shape)
-        groups = self.layout.regions if self.n_groups > 1 else np.zeros(self.layout.grid.shape, int)
+        groups = self.groups
         slopes = coefficients.reshape(self.n_groups, self.width) / self._scales
         out = slopes[groups, 0]
         for j, grid in enumerate(self.covariates.values(), 1):
@@ -120,10 +131,10 @@ class Regression:
 def has_variation(y: Array, regression: Regression) -> bool:
     """Whether the mean leaves more than rounding for a covariance to describe."""
     observed = regression.layout.observed
-    return _varies(y[observed], (y - regression.surface(regression.least_squares(y)))[observed])
+    return varies(y[observed], (y - regression.surface(regression.least_squares(y)))[observed])
 
 
-def _varies(values: Array, residuals: Array) -> bool:
+def varies(values: Array, residuals: Array) -> bool:
     return not (np.abs(residuals).max() <= ROUNDING * np.abs(values).max() or np.ptp(values) == 0)
 
 
@@ -143,7 +154,7 @@ class Problem:
         residuals = (y - regression.surface(offset))[observed]
         scale = 1.0
         if needs_variation:
-            if not _varies(y[observed], residuals):
+            if not varies(y[observed], residuals):
                 raise ValueError(NO_VARIATION)
             largest = np.abs(residuals).max()
             scale = float(largest * np.sqrt(np.mean((residuals / largest) ** 2)))

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from nsgrid._util.checks import Array
 from nsgrid.estimation._estimation import Estimation
+from nsgrid.estimation._problem import Regression
 from nsgrid.estimation._scoring import Maximum
 from nsgrid.estimation._uncertainty import (
     Parameter,
@@ -58,31 +59,53 @@ def summarise(
     spread = problem.scale**2 * np.linalg.inv(
         at.coefficient_information + np.diag(regression.aliased)
     )
-    mean_covariance = regression.to_user @ spread @ regression.to_user.T
-    mean_covariance += np.diag(regression.aliased)
-    means = [
-        _ALIASED if aliased else normal_parameter(value, math.sqrt(variance))
-        for value, variance, aliased in zip(
-            regression.to_user @ coefficients,
-            np.diag(mean_covariance),
-            regression.aliased,
-            strict=True,
-        )
-    ]
+    means, mean_covariance = describe_mean(regression, coefficients, spread)
 
     covariance = vector_covariance(space, at)
     errors = np.sqrt(np.diag(covariance))
     user_errors = errors * np.where(space.named("nugget"), problem.scale**2, 1)
-    notes = remarks(space, at, covariance, model)
-    notes += [
+    return Estimate(
+        model=model,
+        coefficients=coefficients,
+        coefficient_covariance=spread,
+        parameters=means | describe(space, at.x, estimation.values(at.x), user_errors),
+        correlations=scipy.linalg.block_diag(
+            as_correlations(mean_covariance), as_correlations(covariance)
+        ),
+        log_likelihoods=log_likelihoods,
+        seed=seed,
+        converged=bool(found.converged),
+        evaluations=found.evaluations,
+        notes=notes_on(found, estimation.tiny_regions, remarks(space, at, covariance, model)),
+    )
+
+
+def describe_mean(
+    regression: Regression, coefficients: Array, spread: Array
+) -> tuple[dict[str, Parameter], Array]:
+    """The mean's parameters and their covariance, from those of the centred and scaled columns."""
+    covariance = regression.to_user @ spread @ regression.to_user.T + np.diag(regression.aliased)
+    means = [
+        _ALIASED if aliased else normal_parameter(value, math.sqrt(variance))
+        for value, variance, aliased in zip(
+            regression.to_user @ coefficients, np.diag(covariance), regression.aliased, strict=True
+        )
+    ]
+    return dict(zip(regression.keys, means, strict=True)), covariance
+
+
+def notes_on(found: Maximum, tiny_regions: list[int], remarked: list[str]) -> tuple[str, ...]:
+    """Any shortfall of the solver, then the notes `remarked`, then those on the data."""
+    notes = remarked + [
         f"Region {k} has too few pixels for a covariance of its own, so it is given at least the "
         "variance of the whole image."
-        for k in estimation.tiny_regions
+        for k in tiny_regions
     ]
-    if at.rounding > _NOTABLE_ROUNDING:
+    if found.best.rounding > _NOTABLE_ROUNDING:
         notes.append(
             "The covariance is so nearly singular that rounding may move the log-likelihood by "
-            f"{at.rounding:.2g}. Hold the nugget at a larger value, or the smoothness at a smaller."
+            f"{found.best.rounding:.2g}. Hold the nugget at a larger value, or the smoothness at a "
+            "smaller."
         )
     if not found.converged or found.remaining_gain > _NOTABLE_GAIN:
         verb = "stopped by its own rule" if found.converged else "did not converge: it stopped"
@@ -91,23 +114,9 @@ def summarise(
             f"{_SHORTFALL} {verb} after {found.evaluations} evaluations, with about "
             f"{found.remaining_gain:.2g} still to gain in log-likelihood.",
         )
-    return Estimate(
-        model=model,
-        coefficients=coefficients,
-        coefficient_covariance=spread,
-        parameters=dict(zip(regression.keys, means, strict=True))
-        | describe(space, at.x, estimation.values(at.x), user_errors),
-        correlations=scipy.linalg.block_diag(
-            _correlations(mean_covariance), _correlations(covariance)
-        ),
-        log_likelihoods=log_likelihoods,
-        seed=seed,
-        converged=bool(found.converged),
-        evaluations=found.evaluations,
-        notes=tuple(notes),
-    )
+    return tuple(notes)
 
 
-def _correlations(covariance: Array) -> Array:
+def as_correlations(covariance: Array) -> Array:
     errors = np.sqrt(np.diag(covariance))
     return covariance / errors / errors[:, None]

@@ -48,7 +48,7 @@ def _axis_semivariance(field: Array, mask: Mask, lag: int) -> float:
     return sum(known) / len(known) if known else math.nan
 
 
-def _variogram(field: Array, mask: Mask, space: Space, directions: bool) -> Variogram:
+def read_variogram(field: Array, mask: Mask, space: Space) -> Variogram:
     variance = max(float(np.mean(field**2, where=mask)), 1e-8)
     lag = 1
     while math.isnan(near := _axis_semivariance(field, mask, lag)):
@@ -62,6 +62,7 @@ def _variogram(field: Array, mask: Mask, space: Space, directions: bool) -> Vari
     pixel = math.sqrt(abs(math.prod(spacing))) if min(field.shape) > 1 else space.pixel
     length = min(0.7 * lag * pixel * decay ** (-0.5 / min(smoothness, 0.85)), space.extent / 4)
     nugget = near * (0.3 if not growth > 1.6 else 0.1 if growth < 3 else 0.02)
+    directions = (space.named("angle") | space.named("anisotropy")).any()
     direction = _direction(field, mask, lag, spacing) if directions else ()
     return Variogram(variance, length, smoothness, nugget, *direction)
 
@@ -94,10 +95,7 @@ def measure_variograms(problem: Problem, space: Space, *, pooled: bool = False) 
             continue
         assert box is not None
         weight = np.abs(layout.weight(process)[box.slices]) * layout.observed[box.slices]
-        directions = bool((space.named("angle") | space.named("anisotropy")).any())
-        variograms.append(
-            _variogram(field[box.slices], weight > 0.3 * weight.max(), space, directions)
-        )
+        variograms.append(read_variogram(field[box.slices], weight > 0.3 * weight.max(), space))
     return variograms
 
 

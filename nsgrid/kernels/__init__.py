@@ -14,6 +14,15 @@ from nsgrid.kernels._base import (
     value_of,
     with_values,
 )
+from nsgrid.kernels._coregional import (
+    Coregional,
+    check_coregional,
+    coregional_terms,
+    is_coregional,
+    matrix_root,
+    noise_of,
+    structures_of,
+)
 from nsgrid.kernels._family import is_matern, quadratic_form
 from nsgrid.kernels._lags import Lags, TorusLags, spectrum_on
 from nsgrid.kernels._matern import Matern
@@ -26,6 +35,7 @@ from nsgrid.kernels._stripes import LINES, Stripes, is_stripes, stripes_spectrum
 
 __all__ = [
     "LINES",
+    "Coregional",
     "Description",
     "Kernel",
     "Lags",
@@ -37,13 +47,18 @@ __all__ = [
     "TorusLags",
     "UnknownKernelError",
     "add_terms",
+    "check_coregional",
     "check_kernel",
     "check_numbers",
+    "coregional_terms",
     "from_record",
+    "is_coregional",
     "is_matern",
     "is_periodic",
     "is_stripes",
     "lags_on",
+    "matrix_root",
+    "noise_of",
     "parameter",
     "parameters_of",
     "periodic_spectrum",
@@ -53,6 +68,7 @@ __all__ = [
     "shown_values",
     "spectrum_on",
     "stripes_spectrum",
+    "structures_of",
     "to_record",
     "total_nugget",
     "unit_of",

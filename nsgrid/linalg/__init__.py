@@ -1,6 +1,7 @@
 """The covariance operator, its preconditioners, solves, samples and log-determinant."""
 
 from nsgrid.linalg._covariance import Covariance, covariance_of
+from nsgrid.linalg._joint import NOISE, Direction, JointSystem, Table, make_sampler, make_system
 from nsgrid.linalg._layout import Box, Layout, as_observed, as_regions, as_weights
 from nsgrid.linalg._logdet import (
     MOST_ITERATIONS,
@@ -14,30 +15,39 @@ from nsgrid.linalg._logdet import (
 )
 from nsgrid.linalg._pcg import Solution, pcg
 from nsgrid.linalg._sampling import Sampler
+from nsgrid.linalg._stack_layout import StackLayout, check_layer_count
 from nsgrid.linalg._stencils import Stencils
 from nsgrid.linalg._system import PRECONDITIONERS, ConvergenceError, Model, System
 
 __all__ = [
     "MOST_ITERATIONS",
+    "NOISE",
     "PRECONDITIONERS",
     "Box",
     "ConvergenceError",
     "Covariance",
+    "Direction",
+    "JointSystem",
     "Layout",
     "Model",
     "Sampler",
     "Signs",
     "Solution",
+    "StackLayout",
     "Stencils",
     "System",
+    "Table",
     "as_observed",
     "as_regions",
     "as_weights",
+    "check_layer_count",
     "colour",
     "covariance_of",
     "draw_signs",
     "likelihood_tolerance",
     "log_determinant",
+    "make_sampler",
+    "make_system",
     "pcg",
     "solve_probes",
     "trace_terms",

@@ -113,6 +113,10 @@ class Layout:
 
     @cached_property
     def stencils(self) -> Stencils:
+        return Stencils.find(self.kinds(), self.grid.spacing, self.threads, self.weights is None)
+
+    def kinds(self) -> Labels:
+        """A grid that numbers the distinct weights of the processes, with -1 in the gaps."""
         kinds = self.labels
         if self.weights is not None:
             # Pixels with equal weights may share a stencil. A generic projection finds them.
@@ -121,7 +125,7 @@ class Layout:
             projected = np.einsum("k,kij->ij", direction, self.weights)
             numbers = np.unique(projected.ravel(), return_inverse=True)[1].reshape(kinds.shape)
             kinds = np.ascontiguousarray(np.where(self.observed, numbers, -1), np.int32)
-        return Stencils.find(kinds, self.grid.spacing, self.threads, self.weights is None)
+        return kinds
 
     def region_sizes(self) -> NDArray[np.intp]:
         """The number of observed pixels in each region."""

@@ -133,10 +133,11 @@ class Stencils:
         by_place = np.argsort(self.pixels, kind="stable").astype(np.int32)
         return by_place[np.argsort(~self.levels[self.stencil_of[by_place]], kind="stable")]
 
-    def chances(self, labels: Labels, costs: Array, budget: float) -> Array:
+    def chances(self, labels: Labels | None, costs: Array, budget: float) -> Array:
         """For an informative sample of the stencils whose `costs` add up to about `budget`."""
         # Coarse levels alone tell of long ranges, and a small region's pixels alone of that region.
-        regions, pixels = labels.ravel()[self.anchors], self.weights * self.counts
+        regions = 0 * self.anchors if labels is None else labels.ravel()[self.anchors]
+        pixels = self.weights * self.counts
         sizes = np.bincount(regions, pixels)
         worth = pixels * 2.0 ** (self.levels / 2) / np.sqrt(costs * sizes[regions])
         rate = budget / (worth * costs).sum()
