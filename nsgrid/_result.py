@@ -2,24 +2,36 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from nsgrid import io
 from nsgrid._comparisons import wald_test
 from nsgrid._data.dataarrays import Frame
+from nsgrid._data.where import wanted_pixels
 from nsgrid._parts import Parts
 from nsgrid._plots import plot_fit
 from nsgrid._saving import write_parts
 from nsgrid._summary import Summary, summarise
 from nsgrid._util.cached import cached_property
-from nsgrid._util.checks import Array, Labels, Seed, as_count, as_generator
+from nsgrid._util.checks import Array, Labels, Mask, Seed, as_count, as_generator
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, System, covariance_of
-from nsgrid.prediction import predict, simulate
+from nsgrid.prediction import (
+    Bounds,
+    GivenBounds,
+    as_bounds,
+    bounded,
+    count_outside,
+    predict,
+    report_outside,
+    simulate,
+)
 
 
 @dataclass(frozen=True)
@@ -143,7 +155,14 @@ class Fit:
         """
         write_parts(self._parts, path)
 
-    def predict(self, *, noise: bool = True, progress: Progress = None) -> tuple[Array, Array]:
+    def predict(
+        self,
+        *,
+        noise: bool = True,
+        where: ArrayLike | Literal["holes"] | None = None,
+        bounds: GivenBounds = None,
+        progress: Progress = None,
+    ) -> tuple[Array, Array]:
         """Grids (mean, std): the exact kriging mean and its standard deviation.
 
         The std includes the uncertainty of the mean's coefficients, but not that of the kernels or
@@ -155,28 +174,66 @@ class Fit:
         noise : bool
             If True, predict the data: observed pixels come back as they are, with std 0. If False,
             predict the field less its nuggets, which denoises the observed pixels too.
+        where, bounds
+            As in `nsgrid.fill`: the pixels that matter, and the values that are possible.
         progress : True, or a function of (stage, share done)
         """
+        problem, frame = self._parts.problem, self._parts.frame
+        empty, limits = self._limits(where, bounds)
         with reporting(progress) as report:
             mean, std = predict(
-                self._parts.problem, self._parts.estimate, noise=bool(noise), report=report
+                problem, self._parts.estimate, noise=bool(noise), report=report, empty=empty
             )
-        return self._parts.frame.label(mean), self._parts.frame.label(std, "differences", "std")
+        predicted = np.isnan(problem.y) | (not noise)
+        mean[predicted], std[predicted] = bounded(mean[predicted], std[predicted], limits)
+        return frame.label(mean), frame.label(std, "differences", "std")
 
     def simulate(
-        self, size: int | None = None, *, conditional: bool = True, rng: Seed = None
+        self,
+        size: int | None = None,
+        *,
+        conditional: bool = True,
+        noise: bool = True,
+        where: ArrayLike | Literal["holes"] | None = None,
+        bounds: GivenBounds = None,
+        rng: Seed = None,
     ) -> Array:
-        """Exact draws of the data, nuggets included: one grid, or a stack of `size`.
+        """Exact draws of the data: one grid, or a stack of `size`.
 
-        Conditional draws keep the observed pixels, and have the mean and std of `predict`. The
-        others are new images from the fitted kernels and the fitted mean.
+        Parameters
+        ----------
+        conditional : bool
+            Conditional draws honour the observed pixels, and have the mean and std of `predict`.
+            The others are new images from the fitted kernels and the fitted mean.
+        noise : bool
+            If False, draw the field less its nuggets, at the observed pixels too.
+        where, bounds
+            As in `nsgrid.fill`. Draws are clipped to the bounds, after a shift that keeps their
+            mean that of `predict`. Near a bound they then vary less than its std says.
         """
         count = 1 if size is None else as_count(size, "size", least=0)
-        generator = as_generator(rng)
+        generator, (empty, limits) = as_generator(rng), self._limits(where, bounds)
         out = simulate(
-            self._parts.problem, self._parts.estimate, count, bool(conditional), generator
+            self._parts.problem,
+            self._parts.estimate,
+            count,
+            bool(conditional),
+            generator,
+            noise=bool(noise),
+            empty=empty,
+            bounds=limits,
         )
         return self._parts.frame.label(out[0] if size is None else out)
+
+    def _limits(self, where: Any, bounds: GivenBounds) -> tuple[Mask, Bounds]:
+        """The gaps that stay empty, and the checked bounds."""
+        problem, limits = self._parts.problem, as_bounds(bounds)
+        gaps, grid = np.isnan(problem.y), problem.layout.grid
+        wanted = wanted_pixels(
+            self._parts.frame.align(where, "where", grid.shape), gaps, grid.wraps
+        )
+        report_outside(count_outside(problem.y, limits), limits, stacklevel=4)
+        return gaps & ~wanted, limits
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two things of one kind are equal.

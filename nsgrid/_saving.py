@@ -17,6 +17,7 @@ from nsgrid._data.dataarray_storage import pack, unpack
 from nsgrid._data.dataarrays import Frame
 from nsgrid._data.geometry import Geometry
 from nsgrid._data.images import as_image
+from nsgrid._data.periodic import as_periodic, as_wraps
 from nsgrid._parts import Parts
 from nsgrid._util.atomic import replacing
 from nsgrid._util.checks import Array, as_count, as_number, check_choice
@@ -55,6 +56,8 @@ def write_fit(
     problem, estimate = parts.problem, parts.estimate
     layout, regression = problem.layout, problem.regression
     kernels = [kernel and to_record(kernel) for kernel in estimate.model]
+    if any(layout.grid.wraps):
+        entries = entries | {"periodic": as_periodic(layout.grid.wraps)}
     header = {
         "format": FORMAT,
         "version": _version_for(kernels, entries),
@@ -157,7 +160,9 @@ def read_array(
 
 
 def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
-    grid = Geometry.of(header["shape"], header["spacing"], header["embedding"])
+    grid = Geometry.of(
+        header["shape"], header["spacing"], header["embedding"], as_wraps(header.get("periodic"))
+    )
     check_memory(
         BYTES_PER_EMBEDDED_PIXEL * math.prod(grid.torus),
         f"{archive.filename}: a fit with an embedding of {grid.torus}",

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from nsgrid._data.geometry import Embedding, Geometry, Pair, Spacing
+from nsgrid._data.periodic import Periodic, as_wraps
 from nsgrid._native.room import check_room
 from nsgrid._util.checks import (
     Array,
@@ -52,6 +53,8 @@ class Covariance(SymmetricOperator):
         The size of a pixel, in the units of the ranges. Signs matter to angles.
     embedding : float or (int, int)
         The torus on which a `QuasiMatern` is periodic, as a multiple of the grid or a shape.
+    periodic : "x", "y", "xy" or False
+        The axes that wrap around. Along them, each kernel is the sum of its images a period apart.
     threads : int or None
         By default `OMP_NUM_THREADS`, or every core. It changes no result.
 
@@ -75,9 +78,10 @@ class Covariance(SymmetricOperator):
         observed: ArrayLike | None = None,
         spacing: Spacing = 1,
         embedding: Embedding = 1.25,
+        periodic: Periodic = False,
         threads: int | None = None,
     ) -> None:
-        grid = Geometry.of(shape, spacing, embedding)
+        grid = Geometry.of(shape, spacing, embedding, as_wraps(periodic))
         if not isinstance(local, Iterable):
             raise TypeError(f"local is {local!r}, but must be a list of kernels, one a region.")
         if shared is not None:

@@ -13,8 +13,9 @@ from nsgrid.prediction._bounds import (
 from nsgrid.prediction._cutout import Cutout
 from nsgrid.prediction._ensemble import Ensemble, fill_gaps
 from nsgrid.prediction._holdout import Scores, hold_outs, score_errors
+from nsgrid.prediction._kriging import without_nuggets
 from nsgrid.prediction._layer import LayerFill, describe_wild, fill_layer
-from nsgrid.prediction._predict import krige, predict, report_lost, simulate
+from nsgrid.prediction._predict import krige, predict, prior_variance, report_lost, simulate
 from nsgrid.prediction._wild import wild_pixels
 
 __all__ = [
@@ -34,10 +35,12 @@ __all__ = [
     "hold_outs",
     "krige",
     "predict",
+    "prior_variance",
     "report_evident_bounds",
     "report_lost",
     "report_outside",
     "score_errors",
     "simulate",
     "wild_pixels",
+    "without_nuggets",
 ]

@@ -21,6 +21,10 @@ _PILE_SHARE, _PILE_PIXELS = 0.02, 10
 _ROUNDING = 1e-6
 # Beyond this many standard deviations, a normal distribution has no mass in double precision.
 _FAR = 40.0
+# In standard deviations: clipping further off than the first moves no mean by 1e-7 of one; and draws
+# are centred at most the second beyond a bound, so that 2% of them still leave it.
+_NEAR, _DEEPEST = 5, 2
+_BISECTIONS = 24
 
 
 class Bounds(NamedTuple):
@@ -119,3 +123,21 @@ def _clipped_moments(low: Array, high: Array) -> tuple[Array, Array]:
     first = low * below + high * above + at_low - at_high
     inner = 1 - below - above + low * at_low - high * at_high
     return first, low**2 * below + high**2 * above + inner
+
+
+def shifts_before_clipping(mean: Array, std: Array, bounds: Bounds) -> Array:
+    """What to add to normal draws with this mean and std, so that clipping leaves the mean as it is.
+
+    Clipping alone would add rain wherever it may be dry.
+    """
+    shifts = np.zeros(mean.shape)
+    near = (std > 0) & (np.minimum(mean - bounds.low, bounds.high - mean) < _NEAR * std)
+    low, high = (np.clip((end - mean[near]) / std[near], -_FAR, _FAR) for end in bounds)
+    # The clipped mean rises with the shift, so the shift can be found by bisection.
+    least, most = np.minimum(low - _DEEPEST, 0), np.maximum(high + _DEEPEST, 0)
+    for _ in range(_BISECTIONS):
+        middle = (least + most) / 2
+        above = middle + _clipped_moments(low - middle, high - middle)[0] > 0
+        least, most = np.where(above, least, middle), np.where(above, middle, most)
+    shifts[near] = std[near] * (least + most) / 2
+    return shifts

@@ -14,6 +14,8 @@ from nsgrid._util.checks import Array, Mask
 _SCREEN = 16
 # The copy at each end is at most this share of the axis, which bounds the extra work by a half.
 _MOST_OVERLAP = 0.25
+# Margins thinner than this share of an axis stay, since the transforms' lengths would not change.
+_LEAST_SAVING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,10 @@ def _lines(observed: Mask, targets: Mask, wraps: bool) -> tuple[NDArray[np.intp]
     length = len(observed)
     if not wraps:
         used = np.flatnonzero((observed | targets).any(axis=1))
-        return np.arange(used[0], used[-1] + 1), np.ones(used[-1] + 1 - used[0])
+        rows = np.arange(used[0], used[-1] + 1)
+        if length - len(rows) < _LEAST_SAVING * length:
+            rows = np.arange(length)
+        return rows, np.ones(len(rows))
 
     # Whole numbers, so that the cut moves with the image if that is rolled.
     rows = np.arange(length)

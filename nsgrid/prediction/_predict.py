@@ -11,8 +11,10 @@ from nsgrid._util.checks import Array, Mask
 from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation import Estimate, Problem
+from nsgrid.kernels import lags_on
 from nsgrid.linalg import Layout, Model, Sampler
-from nsgrid.prediction._kriging import Kriging
+from nsgrid.prediction._bounds import UNBOUNDED, Bounds, shifts_before_clipping
+from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._variance import kriging_variance
 
 # Relative errors in the energy norm: for the data, and for the columns of the design. The
@@ -45,9 +47,17 @@ def krige(
 
 
 def predict(
-    problem: Problem, estimate: Estimate, *, noise: bool, report: Report = silent
+    problem: Problem,
+    estimate: Estimate,
+    *,
+    noise: bool,
+    report: Report = silent,
+    empty: Mask | None = None,
 ) -> tuple[Array, Array]:
-    """Grids (mean, std) by universal kriging (Cressie 1993, Statistics for Spatial Data, 3.4)."""
+    """Grids (mean, std) by universal kriging (Cressie 1993, Statistics for Spatial Data, 3.4).
+
+    They are NaN at the gaps that are to stay `empty`.
+    """
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
     check_room(
@@ -57,7 +67,8 @@ def predict(
     )
     surface = regression.surface(estimate.coefficients)
     given = ~np.isnan(problem.y) & noise
-    targets = ~given & ~report_lost(surface, given)
+    settled = given if empty is None else given | empty
+    targets = ~settled & ~report_lost(surface, settled)
     if not targets.any():
         return np.where(given, problem.y, np.nan), np.where(given, 0.0, np.nan)
 
@@ -75,15 +86,25 @@ def predict(
         variance += np.einsum("in,in->n", shifts, shifts)
     report("Done", 1)
     std = np.where(targets, np.sqrt(variance).reshape(shape), np.where(given, 0, np.nan))
-    return np.where(given, problem.y, surface + mean.reshape(shape)), std
+    mean = np.where(targets, surface + mean.reshape(shape), np.nan)
+    return np.where(given, problem.y, mean), std
 
 
 def simulate(
-    problem: Problem, estimate: Estimate, count: int, conditional: bool, rng: np.random.Generator
+    problem: Problem,
+    estimate: Estimate,
+    count: int,
+    conditional: bool,
+    rng: np.random.Generator,
+    *,
+    noise: bool = True,
+    empty: Mask | None = None,
+    bounds: Bounds = UNBOUNDED,
 ) -> Array:
-    """`count` grids. Conditional ones draw the mean's coefficients too.
+    """`count` grids, NaN at the gaps that are to stay `empty`.
 
-    They are conditioned by kriging (Journel 1974, Economic Geology 69, 673–687).
+    Conditional ones draw the mean's coefficients too. They are conditioned by kriging (Journel
+    1974, Economic Geology 69, 673–687).
     """
     layout, regression = problem.layout, problem.regression
     shape = layout.grid.shape
@@ -93,12 +114,14 @@ def simulate(
         "Draw fewer at a time.",
     )
     surface = regression.surface(estimate.coefficients)
-    given = ~np.isnan(problem.y) & conditional
-    report_lost(surface, given)
+    given = ~np.isnan(problem.y) & (conditional and noise)
+    empty = np.zeros(shape, bool) if empty is None else empty
+    empty = empty | report_lost(surface, given | empty)
     out = np.empty((count, *shape))
-    for grid, field in zip(out, Sampler(layout, estimate.model).draw(count, rng), strict=True):
+    model = estimate.model if noise else without_nuggets(estimate.model)
+    for grid, field in zip(out, Sampler(layout, model).draw(count, rng), strict=True):
         np.add(surface, field, out=grid)
-    if conditional and not given.all():
+    if conditional and not (given | empty).all():
         kriging = Kriging(layout, estimate.model)
         modes = coefficient_modes(estimate.coefficient_covariance)
         for first in range(0, count, core.LANES):
@@ -106,10 +129,30 @@ def simulate(
             for grid in part:
                 grid += regression.surface(rng.standard_normal(len(modes)) @ modes)
             misfits = (problem.y - part).reshape(len(part), -1)
+            if not noise:
+                misfits -= np.sqrt(kriging.nuggets) * rng.standard_normal(misfits.shape)
             solutions = kriging.solve(misfits, _DESIGN_TOLERANCE / 10)
-            part += kriging.spread(solutions).reshape(part.shape)
+            part += kriging.spread(solutions, noise=noise).reshape(part.shape)
+    if bounds != UNBOUNDED:
+        if conditional:
+            mean, std = predict(problem, estimate, noise=noise, empty=empty)
+        else:
+            mean, std = surface, np.sqrt(prior_variance(layout, model))
+        out += shifts_before_clipping(mean, std, bounds)
+        np.clip(out, *bounds, out=out)
     np.copyto(out, problem.y, where=given)
+    np.copyto(out, np.nan, where=empty)
     return out
+
+
+def prior_variance(layout: Layout, model: Model) -> Array:
+    """Of each pixel, before any is observed."""
+    variance, origin = np.zeros(layout.grid.shape), np.zeros(1, np.intp)
+    for process, kernel in enumerate(model):
+        if kernel is not None:
+            own = lags_on(kernel, layout.grid, (1, 1)).at(origin, origin)
+            variance += layout.weight(process) ** 2 * own
+    return variance
 
 
 def _interpolate(kriging: Kriging, residuals: Array, noise: bool) -> tuple[Array, Array]:

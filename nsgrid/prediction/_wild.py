@@ -18,6 +18,9 @@ _STEPS, _SCATTERS = 4, 4
 # The neighbours fill a 5×5 window. A few of them may be wild too, as in a cluster of 2×2. One
 # more, as along a thin line, and the pixel is part of a feature.
 _NEIGHBOURS, _COMPANIONS = 24, 3
+# A pixel that one of the adjacent ones comes near to may be the peak of something real, such as a
+# bright roof, so it has to stand out this many times further.
+_ADJACENT, _CLUSTER_FACTOR = 8, 2.5
 
 
 def wild_pixels(image: Array) -> Mask:
@@ -42,5 +45,8 @@ def wild_pixels(image: Array) -> Mask:
     around = image[observed][tree.query(np.argwhere(wild), _NEIGHBOURS + 1)[1][:, 1:]]
     centres = np.median(around, axis=1)
     scatters = np.sort(np.abs(around - centres[:, None]), axis=1)[:, -1 - _COMPANIONS]
-    wild[wild.copy()] = np.abs(image[wild] - centres) > np.maximum(limit, _SCATTERS * scatters)
+    excesses = np.abs(image[wild] - centres)
+    leads = np.abs(image[wild][:, None] - around[:, :_ADJACENT]).min(axis=1)
+    apart = (leads > limit) | (excesses > _CLUSTER_FACTOR * limit)
+    wild[wild.copy()] = apart & (excesses > np.maximum(limit, _SCATTERS * scatters))
     return wild
