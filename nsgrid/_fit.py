@@ -11,6 +11,7 @@ from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
 from nsgrid._data.lines import line_offsets
+from nsgrid._data.periodic import Periodic, as_wraps, wraps_of
 from nsgrid._native.room import check_room
 from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array, Seed, as_count, as_generator, check_choice, count_threads
@@ -50,6 +51,7 @@ def fit(
     mean: Literal["regional", "global", "zero"] = "regional",
     spacing: Spacing | None = None,
     embedding: Embedding = 1.25,
+    periodic: Periodic = None,
     probes: int = 8,
     probe_design: Literal["whitened", "independent", "dependent"] | None = None,
     solver: Literal["scoring", "paper"] = "scoring",
@@ -82,6 +84,8 @@ def fit(
         The size of a pixel. Ranges are in its units. By default 1, or a DataArray's own.
     embedding : float or (int, int)
         The torus on which a `QuasiMatern` is periodic, as a multiple of the grid or a shape.
+    periodic : "x", "y", "xy" or False
+        The axes that wrap around. By default, a DataArray's longitude does if it spans 360°.
     probes : int
         The random vectors in the stochastic score. On small images, whitened probes are added if
         their noise would cost more than 0.1 in log-likelihood.
@@ -126,7 +130,7 @@ def fit(
     if len(shape := shape_of(y)) == 2 and min(shape):
         _check_fit_memory(Geometry.of(shape, spacing, embedding), settings.probes)
     image = as_image(y)
-    grid = Geometry.of(image.shape, spacing, embedding)
+    grid = Geometry.of(image.shape, spacing, embedding, as_wraps(periodic, wraps_of(frame)))
     grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
     weights = frame.align(weights, "weights", grid.shape)

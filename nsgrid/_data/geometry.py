@@ -58,6 +58,11 @@ class Geometry:
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def periods(self) -> Pair:
+        """0 along an axis that does not wrap."""
+        return self.torus[0] * self.wraps[0], self.torus[1] * self.wraps[1]
+
 
 def _as_pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
     if np.ndim(value) == 0:

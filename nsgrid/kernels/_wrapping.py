@@ -13,8 +13,8 @@ from nsgrid._data.geometry import Geometry, Pair
 from nsgrid._util.checks import Array
 from nsgrid.kernels._lags import Lags, Steps
 
-#: Images are summed over this many periods on each side.
-MOST_PERIODS = 18
+# Images are summed over this many periods on each side.
+_MOST_PERIODS = 18
 # A kernel that reaches further is faded out round this distance, with this standard deviation, both
 # in periods. So slow a fade changes only the part that is constant all the way round.
 _FADE_CENTRE, _FADE_WIDTH = 10, 1.25
@@ -25,10 +25,7 @@ _NEGLIGIBLE, _SAME = 1e-17, 1e-12
 
 def unwrapped_box(grid: Geometry, box: Pair) -> Pair:
     """The box whose lags `WrappedLags` sums."""
-    rows, columns = (
-        MOST_PERIODS * m if wraps else n
-        for n, m, wraps in zip(box, grid.torus, grid.wraps, strict=True)
-    )
+    rows, columns = (_MOST_PERIODS * m or n for n, m in zip(box, grid.periods, strict=True))
     return rows, columns
 
 
@@ -37,7 +34,7 @@ class WrappedLags(Lags):
 
     def __init__(self, plain: Lags, grid: Geometry, box: Pair) -> None:
         self._plain = plain
-        self.period = grid.torus[0] * grid.wraps[0], grid.torus[1] * grid.wraps[1]
+        self.period = grid.periods
         ry, rx = (
             n - 1 if m and n + reach > m else min(n - 1, reach)
             for n, m, reach in zip(box, self.period, plain.reach, strict=True)
@@ -46,7 +43,7 @@ class WrappedLags(Lags):
         origin = np.zeros(1, np.intp)
         self._variance = abs(float(plain.at(origin, origin)[0, 0]))
         self._counts = [
-            0 if not m or self._repeats(axis, m) else min(plain.reach[axis] // m + 1, MOST_PERIODS)
+            0 if not m or self._repeats(axis, m) else min(plain.reach[axis] // m + 1, _MOST_PERIODS)
             for axis, m in enumerate(self.period)
         ]
 

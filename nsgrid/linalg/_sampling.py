@@ -6,6 +6,7 @@ Comput. 18, 1088–1107.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.fft
@@ -62,9 +63,7 @@ class Sampler:
                 rest, small = add_terms(others), max(_SMALL_TORUS, _MOST_BOXES * weight.size)
                 if (found := _embed(rest, grid, box.shape, small, threads)) is None:
                     whole = add_terms([t for t in kernel.terms if not is_stripes(t)])
-                    root = Root(
-                        Geometry(box.shape, grid.spacing, grid.torus), whole, tolerance, threads
-                    )
+                    root = Root(replace(grid, shape=box.shape), whole, tolerance, threads)
                     # Roots are slow for the smoothest kernels, but those die away within a torus.
                     if not root.is_quick():
                         found = _embed(rest, grid, box.shape, _LARGEST_TORUS // 3, threads)
@@ -118,21 +117,25 @@ def _embed(
 
     The lags that the box does not hold are free. They are tried as zeros, then as the kernel's own
     values under ever wider smooth tapers, after Helgason, Pipiras and Abry (2014), J. Comput.
-    Graph. Stat. 23, 616–635.
+    Graph. Stat. 23, 616–635. An axis that wraps has no free lags, and is its own torus.
     """
-    margin = 0
+    margin, periods = 0, grid.periods
     while margin < most_cells:
-        lags = lags_on(
-            kernel, grid, (box[0] + margin * (box[0] > 1), box[1] + margin * (box[1] > 1))
+        rows, columns = (
+            m // 2 + 1 if m else n + margin * (n > 1) for n, m in zip(box, periods, strict=True)
         )
+        lags = lags_on(kernel, grid, (rows, columns))
         ry, rx = lags.reach
-        torus = fast_length(max(box[0], ry + 1) + ry), fast_length(max(box[1], rx + 1) + rx)
+        torus = (
+            periods[0] or fast_length(max(box[0], ry + 1) + ry),
+            periods[1] or fast_length(max(box[1], rx + 1) + rx),
+        )
         if math.prod(torus) > most_cells:
             break
         window = lags.window(lags.reach)
         if margin:
-            window *= _taper(np.arange(ry + 1)[:, None], box[0], margin)
-            window *= _taper(np.abs(np.arange(-rx, rx + 1)), box[1], margin)
+            window *= _taper(np.arange(ry + 1)[:, None], periods[0] or box[0], margin)
+            window *= _taper(np.abs(np.arange(-rx, rx + 1)), periods[1] or box[1], margin)
         spectrum = spectrum_on(window, torus, threads)[0]
         deficit = -2 * spectrum[spectrum < 0].sum() / math.prod(torus)
         if deficit <= _ROUNDING * window[0, 0, rx]:

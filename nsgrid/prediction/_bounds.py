@@ -21,8 +21,8 @@ _PILE_SHARE, _PILE_PIXELS = 0.02, 10
 _ROUNDING = 1e-6
 # Beyond this many standard deviations, a normal distribution has no mass in double precision.
 _FAR = 40.0
-# In standard deviations: clipping further off than the first moves no mean by 1e-7 of one; and draws
-# are centred at most the second beyond a bound, so that 2% of them still leave it.
+# In standard deviations: clipping further off than the first moves no mean by 1e-7 of one; and
+# draws are centred at most the second beyond a bound, so that 2% of them still leave it.
 _NEAR, _DEEPEST = 5, 2
 _BISECTIONS = 24
 
@@ -126,7 +126,7 @@ def _clipped_moments(low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def shifts_before_clipping(mean: Array, std: Array, bounds: Bounds) -> Array:
-    """What to add to normal draws with this mean and std, so that clipping leaves the mean as it is.
+    """What to add to normal draws with this mean and std, so that clipping keeps the mean.
 
     Clipping alone would add rain wherever it may be dry.
     """

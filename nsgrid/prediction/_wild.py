@@ -18,9 +18,12 @@ _STEPS, _SCATTERS = 4, 4
 # The neighbours fill a 5×5 window. A few of them may be wild too, as in a cluster of 2×2. One
 # more, as along a thin line, and the pixel is part of a feature.
 _NEIGHBOURS, _COMPANIONS = 24, 3
-# A pixel that one of the adjacent ones comes near to may be the peak of something real, such as a
-# bright roof, so it has to stand out this many times further.
-_ADJACENT, _CLUSTER_FACTOR = 8, 2.5
+# A pixel may be part of something real, such as a bright roof, if an adjacent one comes near to its
+# value, or if a gap hides one side of it. It then has to stand out this many times further.
+_ADJACENT, _CLUSTER_FACTOR = 8, 3
+# The adjacent pixels are on one side if their centre is this share of their distance away. Along a
+# straight edge it is a half.
+_ONE_SIDED = 0.4
 
 
 def wild_pixels(image: Array) -> Mask:
@@ -42,11 +45,15 @@ def wild_pixels(image: Array) -> Mask:
         return wild
 
     tree = scipy.spatial.KDTree(np.argwhere(observed), balanced_tree=False)
-    around = image[observed][tree.query(np.argwhere(wild), _NEIGHBOURS + 1)[1][:, 1:]]
+    places = np.argwhere(wild)
+    distances, nearest = (each[:, 1:] for each in tree.query(places, _NEIGHBOURS + 1))
+    around = image[observed][nearest]
     centres = np.median(around, axis=1)
     scatters = np.sort(np.abs(around - centres[:, None]), axis=1)[:, -1 - _COMPANIONS]
     excesses = np.abs(image[wild] - centres)
     leads = np.abs(image[wild][:, None] - around[:, :_ADJACENT]).min(axis=1)
-    apart = (leads > limit) | (excesses > _CLUSTER_FACTOR * limit)
+    pulls = np.hypot(*(tree.data[nearest[:, :_ADJACENT]].mean(axis=1) - places).T)
+    surrounded = pulls < _ONE_SIDED * distances[:, :_ADJACENT].mean(axis=1)
+    apart = (surrounded & (leads > limit)) | (excesses > _CLUSTER_FACTOR * limit)
     wild[wild.copy()] = apart & (excesses > np.maximum(limit, _SCATTERS * scatters))
     return wild
