@@ -1,19 +1,20 @@
 """`fill`: a model chosen for prediction, and its predictions."""
 
+import functools
 import warnings
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgrid._data.dataarrays import unlabel
 from nsgrid._data.geometry import Geometry, Spacing
-from nsgrid._data.images import as_covariates, as_image, shape_of
+from nsgrid._data.layers import Layers
 from nsgrid._data.periodic import Periodic, as_wraps, wraps_of
 from nsgrid._data.where import wanted_pixels
 from nsgrid._native.room import check_room
 from nsgrid._util.checks import Array, Mask, Seed, as_generator, count_threads
-from nsgrid._util.memory import BYTES_PER_PIXEL
+from nsgrid._util.memory import BYTES_PER_PIXEL, bytes_to_fill_stack
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import usable_pixels
 from nsgrid.prediction import (
@@ -25,6 +26,7 @@ from nsgrid.prediction import (
     report_lost,
     report_outside,
 )
+from nsgrid.prediction.stacks import fill_layers
 
 
 class Filled(tuple[Array, Array]):
@@ -52,8 +54,9 @@ class Filled(tuple[Array, Array]):
 
 
 def fill(
-    y: ArrayLike,
+    y: ArrayLike | Mapping[Any, ArrayLike],
     *,
+    times: ArrayLike | None = None,
     covariates: Any = None,
     where: ArrayLike | Literal["holes"] | None = None,
     bounds: GivenBounds = None,
@@ -63,18 +66,23 @@ def fill(
     threads: int | None = None,
     progress: Progress = None,
 ) -> Filled:
-    """Fill an image's gaps, with a standard deviation for every pixel.
+    """Fill the gaps of an image or of a stack, with a standard deviation for every pixel.
 
     It averages kriging models of several scales, steers them along local edges, and scales their
     std to the local roughness. How much to do of each is learnt by hiding gap-shaped parts of the
     observed pixels. Isolated wild pixels steer none of it. docs/gap-filling.md has the method.
+    The layers of a stack, such as dates or bands, also fill each other: see docs/stacks.md.
 
     Parameters
     ----------
-    y : (rows, columns) array or DataArray
+    y : (rows, columns) or (layers, rows, columns) array or DataArray, or a list or dict of layers
         NaN or a mask marks a gap.
+    times : numbers or dates
+        One for each layer of a stack, in any order. By default a DataArray's time coordinate, or
+        else even steps.
     covariates : a grid, a stack of grids or a dict of grids
-        Each gets one slope. A gap that lacks a covariate stays NaN, with a warning.
+        Each gets one slope. A gap that lacks a covariate stays NaN, with a warning. For a stack,
+        each covariate is one grid for all layers, or a stack with a grid for each.
     where : boolean grid or "holes"
         The pixels that matter, such as the sea; or the gaps that do not reach the image's edge.
         Other gaps stay NaN. Every observed pixel is used, wherever it lies.
@@ -93,8 +101,9 @@ def fill(
     Returns
     -------
     (mean, std)
-        Grids. Observed pixels come back as they are, with std 0. In the gaps, mean ± 1.96 std is a
-        95% interval. The pair also has `description`, a text on what was chosen, and `converged`.
+        Of y's shape. Observed pixels come back as they are, with std 0. In the gaps,
+        mean ± 1.96 std is a 95% interval. The pair also has `description`, a text on what was
+        chosen, and `converged`.
 
     Examples
     --------
@@ -104,27 +113,25 @@ def fill(
     True
     """
     threads, generator = count_threads(threads), as_generator(rng)
-    y, spacing, frame = unlabel(y, spacing)
-    if len(shape := shape_of(y)) == 2:
-        check_room(
-            BYTES_PER_PIXEL["fill"] * shape[0] * shape[1],
-            f"Filling a {shape[0]}×{shape[1]} grid",
-            "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
-        )
-    mean = as_image(y)
-    grid = Geometry.of(mean.shape, spacing)
-    wraps, limits = as_wraps(periodic, wraps_of(frame)), as_bounds(bounds)
-    grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
+    layers = Layers.of(y, spacing, times)
+    _check_size(layers.shape, threads)
+    mean = layers.load()
+    grid = Geometry.of(mean.shape[-2:], layers.spacing)
+    wraps, limits = as_wraps(periodic, wraps_of(layers.frame)), as_bounds(bounds)
+    grids = layers.covariates(covariates)
+    method: Any = fill_layer
+    if stack := layers.stack:
+        method = functools.partial(fill_layers, times=stack.times, names=stack.names)
     gaps = np.isnan(mean)
-    wanted = wanted_pixels(frame.align(where, "where", grid.shape), gaps, wraps)
+    wanted = wanted_pixels(layers.align(where, "where"), gaps, wraps)
     report_outside(count_outside(mean, limits), limits)
     std = np.where(gaps, np.nan, 0)
     description, converged = _why_nothing_is_filled(gaps, wanted), True
     with reporting(progress) as report:
-        wanted &= ~report_lost(sum(grids.values(), np.zeros(grid.shape)), ~(gaps & wanted), 3)
+        wanted &= ~report_lost(sum(grids.values(), np.zeros(mean.shape)), ~(gaps & wanted), 3)
         if (targets := gaps & wanted).any():
             usable = usable_pixels(mean, grids)
-            layer = fill_layer(
+            layer = method(
                 np.where(usable, mean, np.nan),
                 grids,
                 targets | (wanted & usable),
@@ -144,7 +151,24 @@ def fill(
             RuntimeWarning,
             stacklevel=2,
         )
-    return Filled(frame.label(mean), frame.label(std, "differences", "std"), description, converged)
+    pair = layers.label(mean), layers.label(std, "differences", "std")
+    return Filled(*pair, description, converged)
+
+
+def _check_size(shape: tuple[int, ...], threads: int) -> None:
+    if len(shape) == 2:
+        check_room(
+            BYTES_PER_PIXEL["fill"] * shape[0] * shape[1],
+            f"Filling a {shape[0]}×{shape[1]} grid",
+            "Crop or coarsen the image, or fill it in tiles with nsgrid.distributed.",
+        )
+    elif len(shape) == 3:
+        check_room(
+            bytes_to_fill_stack(shape[0], shape[1] * shape[2], threads),
+            f"Filling {shape[0]:,} layers of {shape[1]}×{shape[2]} pixels",
+            "Crop or coarsen the stack, use fewer layers or threads, or fill it in tiles with "
+            "nsgrid.distributed.",
+        )
 
 
 def _why_nothing_is_filled(gaps: Mask, wanted: Mask) -> str:

@@ -28,6 +28,11 @@ def bytes_to_fit(pixels: int, embedded: int, probes: int, coefficients: int) -> 
     return (440 + 10 * probes + 24 * max(coefficients, 4)) * pixels + 60 * embedded
 
 
+def bytes_to_fill_stack(layers: int, pixels: int, threads: int) -> int:
+    """Each thread holds the features of the one layer that it works on."""
+    return (220 * layers + (1400 + 32 * min(layers, 33)) * min(threads, layers)) * pixels
+
+
 def bytes_to_find_regions(pixels: int, layers: int, threads: int) -> int:
     return (200 + 24 * layers + 40 * threads) * pixels
 

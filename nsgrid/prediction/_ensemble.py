@@ -15,26 +15,20 @@ from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel, scaled
 from nsgrid.prediction._holdout import hold_outs, scan_line_axes
 from nsgrid.prediction._learning import (
-    calibration_factor,
+    Calibration,
+    blocks_of,
+    combine,
     learn_corrections,
-    learn_log_scales,
     line_offsets,
-    rare_error_factor,
 )
 from nsgrid.prediction._members import fit_members, sample_spacing
 from nsgrid.prediction._predictions import Predictions, predict_members
 
 # Each fold costs as much as the fill itself, so there are fewer where they hold many pixels.
 _MOST_FOLDS, _FOLD_PIXELS = 4, 1_200_000
-# Errors count as independent between blocks, of which there are at least this many, so that
-# their scatter can be estimated. The side, in sample spacings, is above that of a small gap.
-_BLOCK_SIDE, _LEAST_BLOCKS = 24, 40
 # How far from 0 each kind of learnt weight is expected to be. They are small, so that the plain
-# average and the first member's std stand unless the hidden pixels clearly say otherwise.
-_MEAN_SPREAD, _STEERING_SPREAD, _SCALE_SPREAD = 0.15, 0.3, 0.2
-# Local leave-one-out errors beyond this many times the image's own are no chance. The std then
-# grows with them by half, whatever was learnt.
-_LONE_ROUGHNESS = 2
+# average stands unless the hidden pixels clearly say otherwise.
+_MEAN_SPREAD, _STEERING_SPREAD = 0.15, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,30 +79,21 @@ def fill_gaps(
     )
 
     pixels = np.concatenate([np.flatnonzero(mask) for mask in masks])
-    blocks = _blocks(pixels, layout.observed, unit)
+    blocks = blocks_of(pixels, layout.observed, unit)
     plain = problem.response()[pixels] - np.concatenate([f.means.mean(axis=0) for f in folds])
     changes = np.hstack([_changes(fold) for fold in folds])
     spreads = np.where(np.arange(len(changes)) < count, _MEAN_SPREAD, _STEERING_SPREAD)
     weights = learn_corrections(changes, plain, blocks, spreads)
-    errors = plain - _combine(weights, changes)
+    errors = plain - combine(weights, changes)
 
     own, line_variance = _without_line_offsets(errors, masks, layout.observed, wanted)
 
     logs = np.hstack([fold.log_scales for fold in folds])
-    ratios = own / np.exp(logs[0])
-    powers = learn_log_scales(logs, ratios, blocks, np.full(len(logs), _SCALE_SPREAD))
-    centre, n_hidden = logs.mean(axis=1, keepdims=True), len(np.unique(pixels))
-    local = np.exp(_combine(powers, logs - centre))
-    factor = calibration_factor(ratios / local, n_hidden)
-    factor *= rare_error_factor(own, factor * local * np.exp(logs[0]))
-    # Nothing was learnt of gaps wider or rougher than the hidden ones.
-    known = np.clip(final.log_scales, logs.min(axis=1)[:, None], logs.max(axis=1)[:, None])
-    factors = factor * np.exp(_combine(powers, known - centre))
-    # A lone edge in a flat image is seldom hidden, so its own roughness has to speak for it.
-    factors = np.maximum(factors, (np.exp(final.log_scales[1]) - _LONE_ROUGHNESS) / 2)
+    n_hidden = len(np.unique(pixels))
+    factors = Calibration.learn(logs, own, blocks, n_hidden).factors(final.log_scales)
     factors = np.hypot(factors, np.sqrt(line_variance[targets]) / np.exp(final.log_scales[0]))
 
-    mean = final.means.mean(axis=0) + _combine(weights, _changes(final))
+    mean = final.means.mean(axis=0) + combine(weights, _changes(final))
     low, high = np.quantile(factors, [0.05, 0.95])
     report("Done", 1)
     return Ensemble(
@@ -149,15 +134,5 @@ def _changes(predictions: Predictions) -> Array:
     return np.vstack([predictions.means - predictions.means.mean(axis=0), predictions.steering])
 
 
-def _combine(weights: Array, rows: Array) -> Array:
-    return np.einsum("i,in->n", weights, rows)
-
-
 def _rms(values: Array) -> float:
     return math.sqrt(np.mean(values**2))
-
-
-def _blocks(pixels: np.ndarray, observed: Mask, unit: float) -> np.ndarray:
-    side = math.ceil(unit * min(_BLOCK_SIDE, math.sqrt(observed.sum() / _LEAST_BLOCKS)))
-    rows, columns = np.divmod(pixels, observed.shape[1])
-    return rows // side * (observed.shape[1] // side + 1) + columns // side

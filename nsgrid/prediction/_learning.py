@@ -5,11 +5,13 @@ from the cluster-robust estimate of Liang and Zeger (1986), Biometrika 73, 13–
 """
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from nsgrid._native import core
-from nsgrid._util.checks import Array, Labels
+from nsgrid._util.checks import Array, Labels, Mask
 from nsgrid.prediction._holdout import Z_95
 
 # The calibration factor leans towards 1 as much as this many pixels would pull it: with fewer, not
@@ -18,6 +20,59 @@ _PRIOR_PIXELS = 20
 # The heavy tails of ordinary images put the RMSE up to the first of these times a std that covers
 # 95%. From the second on, that std misleads.
 _SHORTFALLS = 2, 3
+# Errors count as independent between blocks, of which there are at least this many, so that
+# their scatter can be estimated. The side, in sample spacings, is above that of a small gap.
+_BLOCK_SIDE, _LEAST_BLOCKS = 24, 40
+# How far from 0 the power of each measure of roughness is expected to be. It is small, so that the
+# model's own std stands unless the hidden pixels clearly say otherwise.
+_SCALE_SPREAD = 0.2
+# Local leave-one-out errors beyond this many times the image's own are no chance. The std then
+# grows with them by half, whatever was learnt.
+_LONE_ROUGHNESS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Scales a model's std.
+
+    Its `logs` are rows: of that std, of the local leave-one-out errors, then of other measures of
+    roughness.
+    """
+
+    powers: Array
+    #: Of the logs at the hidden pixels, as columns.
+    centre: Array
+    low: Array
+    high: Array
+    factor: float
+
+    @classmethod
+    def learn(cls, logs: Array, errors: Array, blocks: Labels, n_hidden: int) -> Self:
+        ratios = errors / np.exp(logs[0])
+        powers = learn_log_scales(logs, ratios, blocks, np.full(len(logs), _SCALE_SPREAD))
+        centre = logs.mean(axis=1, keepdims=True)
+        local = np.exp(combine(powers, logs - centre))
+        factor = calibration_factor(ratios / local, n_hidden)
+        factor *= rare_error_factor(errors, factor * local * np.exp(logs[0]))
+        return cls(powers, centre, logs.min(axis=1)[:, None], logs.max(axis=1)[:, None], factor)
+
+    def factors(self, logs: Array) -> Array:
+        # Nothing was learnt of gaps wider or rougher than the hidden ones.
+        known = np.clip(logs, self.low, self.high)
+        factors = self.factor * np.exp(combine(self.powers, known - self.centre))
+        # A lone edge in a flat image is seldom hidden, so its own roughness has to speak for it.
+        return np.maximum(factors, (np.exp(logs[1]) - _LONE_ROUGHNESS) / 2)
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    return np.einsum("i,in->n", weights, rows)
+
+
+def blocks_of(pixels: np.ndarray, observed: Mask, unit: float) -> np.ndarray:
+    """For each flat index, the number of the square block that holds it."""
+    side = math.ceil(unit * min(_BLOCK_SIDE, math.sqrt(observed.sum() / _LEAST_BLOCKS)))
+    rows, columns = np.divmod(pixels, observed.shape[1])
+    return rows // side * (observed.shape[1] // side + 1) + columns // side
 
 
 def _products(a: Array, b: Array) -> Array:

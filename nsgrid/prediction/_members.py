@@ -12,7 +12,7 @@ import numpy as np
 import scipy.ndimage
 
 from nsgrid._util.checks import Array
-from nsgrid._util.progress import Report, part_of
+from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation import (
     Estimation,
     Problem,
@@ -49,6 +49,10 @@ _FEW_PIXELS = 300
 _MEAN_TOLERANCE = 1e-3
 # Nuggets, as shares of the data's variance. Each costs a solve, so the steps are wide.
 _JITTERS = (0, 1e-6, 1e-4, 1e-2)
+# The ranges of `fit_ladder`, in sample spacings: near enough to each other to mimic any between.
+_RUNGS = 1, 3.5, 12, 45, 180
+# With so few parameters, a small sample and a short search are enough.
+_LADDER_STENCILS, _LADDER_TOLERANCE, _LADDER_EVALUATIONS = 600, 0.5, 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,6 +85,12 @@ def sample_spacing(layout: Layout) -> float:
     return max(0.7 / math.sqrt(density), 1.0)
 
 
+def _sample_distance(layout: Layout) -> float:
+    """`sample_spacing`, in the units of the grid's spacing."""
+    steps = [abs(s) for s, n in zip(layout.grid.spacing, layout.grid.shape, strict=True) if n > 1]
+    return float(sample_spacing(layout) * math.prod(steps) ** (1 / len(steps)))
+
+
 def _structures(layout: Layout, unit: float) -> list[_Structure]:
     if layout.n_observed < _FEW_PIXELS:
         return [_Structure(((Matern(smoothness=nu), 3),)) for nu in (1.5, 0.5)]
@@ -102,9 +112,8 @@ def _structures(layout: Layout, unit: float) -> list[_Structure]:
 def fit_members(problem: Problem, report: Report) -> list[Member]:
     """The first is the most dependable alone."""
     layout = problem.layout
-    steps = [abs(s) for s, n in zip(layout.grid.spacing, layout.grid.shape, strict=True) if n > 1]
-    unit = sample_spacing(layout) * math.prod(steps) ** (1 / len(steps))
-    stencils = _weigh_coarse_levels(sample_stencils(problem, _STENCILS))
+    unit = _sample_distance(layout)
+    stencils = weigh_coarse_levels(sample_stencils(problem, _STENCILS))
     simple = Estimation(problem, (Matern(smoothness=0.5, anisotropy=None, angle=None),))
     guess = simple.model(simple.starts(None)[0])[0]
     assert isinstance(guess, Matern)
@@ -118,7 +127,41 @@ def fit_members(problem: Problem, report: Report) -> list[Member]:
     return members
 
 
-def _weigh_coarse_levels(stencils: Stencils) -> Stencils:
+def fit_ladder(problem: Problem) -> tuple[Kernel, bool]:
+    """One kernel in the units of y, at a small part of the members' cost; and if it converged.
+
+    Its ranges are held, so a few steps find the variances.
+    """
+    unit = _sample_distance(problem.layout)
+    longest = max(*problem.layout.grid.shape, _RUNGS[1])
+    pattern = [
+        Matern(range=unit * length, smoothness=1.5, nugget=0 if i else None)
+        for i, length in enumerate(_RUNGS)
+        if length <= longest
+    ]
+    estimation = Estimation(problem, (add_terms(pattern),))
+    space, share = estimation.space, problem.scale**2 / len(pattern)
+    start = [
+        with_values(term, variance=share, nugget=0 if i else share / 10)
+        for i, term in enumerate(pattern)
+    ]
+    stencils = weigh_coarse_levels(sample_stencils(problem, _LADDER_STENCILS))
+    objective = VecchiaObjective(problem, space, stencils)
+    x = resume(space, np.zeros(len(space.slots)), problem.standardise((add_terms(start),)))
+    found = maximise(
+        objective,
+        space,
+        objective(x),
+        tolerance=_LADDER_TOLERANCE * objective.thinning,
+        most_evaluations=_LADDER_EVALUATIONS,
+        report=silent,
+    )
+    (kernel,) = estimation.model(found.best.x)
+    assert kernel is not None
+    return kernel, found.converged
+
+
+def weigh_coarse_levels(stencils: Stencils) -> Stencils:
     weights = stencils.weights * 2.0 ** (np.minimum(stencils.levels, _HEAVIEST_LEVEL) / 2)
     weights *= (stencils.weights * stencils.counts).sum() / (weights * stencils.counts).sum()
     return dataclasses.replace(stencils, weights=weights)

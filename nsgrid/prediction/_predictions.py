@@ -35,7 +35,7 @@ _ROUGHNESS_WIDTH, _ROUGHNESS_WINDOWS = 1.5, 3
 _FILLED_WEIGHT = 0.3
 # Roughness below this share of the image's average is treated as equal, so that a flat patch
 # has a finite logarithm.
-_ROUGHNESS_FLOOR = 1e-3
+ROUGHNESS_FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def predict_members(
     for i, (kernel, member) in enumerate(jobs):
         report("Kriging", i / len(jobs))
         surface = np.nan_to_num(regression.surface(member.coefficients))
-        kriging, solution = _solve(layout, kernel, response - surface)
+        kriging, solution = solve_surely(layout, kernel, response - surface)
         fills[i] = surface + kriging.spread(solution).reshape(grid.shape)
         if i == 0:
             variance = _local_variance(problem, first, kriging, gaps)
@@ -97,18 +97,31 @@ def predict_members(
         ]
         steering.append((stretched.mean(axis=0) - means[0])[targets])
 
-    width, ratios = _ROUGHNESS_WIDTH * unit, []
-    for values in (loo_squares, squared_gradient):
-        values = values / max(values[observed].mean(), 1e-300)
-        ratios += [m[targets] for m in local_means(values, observed, width, _ROUGHNESS_WINDOWS)]
-    ratios.append(blur(values, width)[targets])
+    width = _ROUGHNESS_WIDTH * unit
+    ratios = [
+        grid[targets]
+        for values in (loo_squares, squared_gradient)
+        for grid in roughness(values, observed, unit)
+    ]
+    ratios.append(blur(_relative(squared_gradient, observed), width)[targets])
     ratios.append(local_means(ensemble_variance / variance, gaps, width, 1)[0][targets])
-    squares = [variance[targets], *(np.maximum(ratio, 0) + _ROUGHNESS_FLOOR for ratio in ratios)]
+    squares = [variance[targets], *(np.maximum(ratio, 0) + ROUGHNESS_FLOOR for ratio in ratios)]
     count = np.count_nonzero(targets)
     return Predictions(means[:, targets], np.reshape(steering, (-1, count)), np.log(squares) / 2)
 
 
-def _solve(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Kriging, Array]:
+def roughness(squares: Array, observed: Mask, unit: float) -> list[Array]:
+    """Local means of the observed `squares` in ever wider windows, over their mean."""
+    width = _ROUGHNESS_WIDTH * unit
+    return local_means(_relative(squares, observed), observed, width, _ROUGHNESS_WINDOWS)
+
+
+def _relative(squares: Array, observed: Mask) -> Array:
+    return np.asarray(squares / max(squares[observed].mean(), 1e-300))
+
+
+def solve_surely(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Kriging, Array]:
+    """K⁻¹ times a grid, with more nugget if the kernel is too near singular without."""
     for each in with_more_nugget(kernel):
         kriging = Kriging(layout, (each,))
         try:
@@ -136,7 +149,7 @@ def _directions(slopes: np.ndarray, observed: Mask, unit: float) -> list[np.ndar
     """
     sizes = np.abs(slopes) * np.where(observed, 1, _FILLED_WEIGHT)
     doubled = sizes * np.exp(2j * np.angle(slopes))
-    floor = _ROUGHNESS_FLOOR * sizes.mean() + 1e-300
+    floor = ROUGHNESS_FLOOR * sizes.mean() + 1e-300
     overall = doubled[observed].mean() / (sizes[observed].mean() + floor)
     return [
         (blur(doubled.real, w) + 1j * blur(doubled.imag, w)) / (blur(sizes, w) + floor) - overall
