@@ -1,6 +1,5 @@
 #include "operator/local.h"
 
-#include <stdbool.h>
 #include <string.h>
 
 #include "core/cholesky.h"
@@ -23,6 +22,11 @@ NSG_INLINE int64_t clamp(int64_t value, int64_t least, int64_t most)
     return value < least ? least : value > most ? most : value;
 }
 
+NSG_INLINE int64_t onto_axis(int64_t place, int64_t length, bool wraps)
+{
+    return wraps ? (place % length + length) % length : clamp(place, 0, length - 1);
+}
+
 NSG_HOT static void search_task(void *arg, size_t task, size_t worker)
 {
     (void)worker;
@@ -38,8 +42,9 @@ NSG_HOT static void search_task(void *arg, size_t task, size_t worker)
         for (size_t a = 0; a < M; a++)
             list[a] = -1;
         for (size_t i = 0, found = 0; i < s->n_pattern && found < M; i++) {
-            const int32_t cell = s->nearest[clamp(row + s->pattern[2 * i], 0, rows - 1) * columns +
-                                            clamp(column + s->pattern[2 * i + 1], 0, columns - 1)];
+            const int64_t r = onto_axis(row + s->pattern[2 * i], rows, s->tiles->wraps_y);
+            const int64_t c = onto_axis(column + s->pattern[2 * i + 1], columns, s->tiles->wraps_x);
+            const int32_t cell = s->nearest[r * columns + c];
             int listed = 0;
             for (size_t a = 0; a < M; a++)
                 listed |= list[a] == cell;

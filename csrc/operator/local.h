@@ -3,6 +3,8 @@
 #ifndef NSG_LOCAL_H
 #define NSG_LOCAL_H
 
+#include <stdbool.h>
+
 #include "core/threads.h"
 
 /* A factor costs the cube of the neighbours, and 16 targets share that cost. The 72 neighbours are
@@ -15,6 +17,7 @@ typedef struct {
     size_t rows, columns, n_tiles;
     const int32_t *corners; /* each tile's top left cell */
     int32_t *neighbours;    /* [n_tiles][NSG_TILE_NEIGHBOURS]: cells, then -1 if there are too few */
+    bool wraps_y, wraps_x;  /* whether the first row, or column, lies next to the last */
 } nsg_tiles;
 
 /* Go through the (dy, dx) of `pattern` from each corner, and list the distinct values of the grid

@@ -36,6 +36,19 @@ void nsg_order_levels(const int32_t *kinds, size_t rows, size_t columns, uint8_t
         }
 }
 
+/* Whether place + *move is on the axis. If the axis wraps, a move past its end is turned into the
+ * one that reaches the same node of the lattice, and each node is reached by one move only. */
+NSG_INLINE bool on_axis(int64_t place, int64_t *move, int64_t step, size_t length, bool wraps)
+{
+    if (wraps) {
+        const int64_t period = ((int64_t)length + step - 1) & -step; /* step is a power of two */
+        if (2 * *move > period || 2 * *move <= -period)
+            return false;
+        *move += place + *move < 0 ? period : place + *move >= period ? -period : 0;
+    }
+    return (uint64_t)(place + *move) < length;
+}
+
 /* In a stack, the nearest earlier pixels, but that each of the pixel's own layers is observed in at
  * least half of them, where that can be had. At the edge of one layer's gap, the nearest lack it. */
 static size_t find_in_stack(const nsg_search *s, int32_t pixel, int64_t *dy, int64_t *dx)
@@ -52,8 +65,9 @@ static size_t find_in_stack(const nsg_search *s, int32_t pixel, int64_t *dy, int
         lacking[k] = s->predicted ? s->predicted : s->layers[pixel];
     int64_t spare[NSG_NEIGHBOURS][2];
     for (size_t i = 0; i < end && found < most; i++) {
-        const int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
-        if ((uint64_t)(row + y) >= s->rows || (uint64_t)(column + x) >= s->columns)
+        int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
+        if (!on_axis(row, &y, step, s->rows, s->wraps_y) ||
+            !on_axis(column, &x, step, s->columns, s->wraps_x))
             continue;
         const int64_t offset = y * columns + x;
         const unsigned layers = s->layers[pixel + offset];
@@ -94,8 +108,9 @@ NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *d
     size_t found = 0, foreign = 0, n_spare = 0, end = s->n_candidates;
     int64_t spare[NSG_NEIGHBOURS][2];
     for (size_t i = 0; i < end && found < NSG_NEIGHBOURS; i++) {
-        const int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
-        if ((uint64_t)(row + y) >= s->rows || (uint64_t)(column + x) >= s->columns)
+        int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
+        if (!on_axis(row, &y, step, s->rows, s->wraps_y) ||
+            !on_axis(column, &x, step, s->columns, s->wraps_x))
             continue;
         const int64_t offset = y * columns + x;
         const int earlier = s->levels[pixel + offset] + (offset < 0) > level;

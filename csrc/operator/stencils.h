@@ -32,6 +32,7 @@ typedef struct {
     size_t n_neighbours; /* in a stack */
     /* If not 0, the layers to predict at each pixel, from observed ones at any place in the order. */
     uint16_t predicted;
+    bool wraps_y, wraps_x; /* whether the first row, or column, lies next to the last */
 } nsg_search;
 
 typedef struct {

@@ -59,6 +59,11 @@ class Geometry:
         return self.shape[0] * self.shape[1]
 
     @property
+    def closed(self) -> Wraps:
+        """The axes whose ends meet. They do not in a part of a grid that wraps."""
+        return self.shape[0] == self.periods[0], self.shape[1] == self.periods[1]
+
+    @property
     def periods(self) -> Pair:
         """0 along an axis that does not wrap."""
         return self.torus[0] * self.wraps[0], self.torus[1] * self.wraps[1]

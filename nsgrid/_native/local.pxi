@@ -9,6 +9,7 @@ cdef extern from "operator/local.h" nogil:
         size_t rows, columns, n_tiles
         const int32_t *corners
         int32_t *neighbours
+        bint wraps_y, wraps_x
 
     ctypedef struct nsg_local_model:
         size_t n_local, width, n_lags
@@ -36,7 +37,8 @@ cdef class Tiles:
     cdef readonly object reach
 
     def __cinit__(self, const int32_t[::1] corners, const int32_t[:, ::1] nearest,
-                  const int32_t[:, ::1] pattern, size_t threads):
+                  const int32_t[:, ::1] pattern, size_t threads, bint wraps_y=False,
+                  bint wraps_x=False):
         cdef size_t count = corners.shape[0], n_cells = nearest.shape[0] * nearest.shape[1]
         check_grid(nearest.shape[0], nearest.shape[1])
         require(count > 0, "at least one tile")
@@ -46,7 +48,8 @@ cdef class Tiles:
         cdef int32_t[:, ::1] neighbours = np.empty((count, NSG_TILE_NEIGHBOURS), np.int32)
         cdef int32_t[:, ::1] spans = np.empty((count, 2), np.int32)
         self.owned = corners, neighbours
-        self.c = nsg_tiles(nearest.shape[0], nearest.shape[1], count, &corners[0], &neighbours[0, 0])
+        self.c = nsg_tiles(nearest.shape[0], nearest.shape[1], count, &corners[0], &neighbours[0, 0],
+                           wraps_y, wraps_x)
         cdef nsg_context context = make_context(threads, PIXELS_PER_TILE * count)
         cdef nsg_status status
         with nogil:

@@ -15,6 +15,7 @@ cdef extern from "operator/vecchia.h" nogil:
         const uint16_t *layers
         size_t n_neighbours
         uint16_t predicted
+        bint wraps_y, wraps_x
 
     ctypedef struct nsg_stencils:
         size_t n_cells, columns, n_pixels
@@ -77,7 +78,7 @@ cdef size_t PIXELS_PER_STENCIL = 16
 def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
                   const int32_t[:, ::1] candidates, size_t most_foreign, size_t threads,
                   const uint16_t[:, ::1] layers=None, size_t n_neighbours=NSG_SELF,
-                  uint16_t predicted=0):
+                  uint16_t predicted=0, bint wraps_y=False, bint wraps_x=False):
     """(levels, stencil_of, anchors, offsets, reach, used), as csrc/operator/stencils.h describes them."""
     cdef size_t rows = kinds.shape[0], columns = kinds.shape[1], n = pixels.shape[0], count = 0
     check_grid(rows, columns)
@@ -89,7 +90,7 @@ def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
     cdef nsg_context context = make_context(threads, n)
     cdef nsg_search search = nsg_search(rows, columns, &levels[0], &kinds[0, 0],
                                         candidates.shape[0], &candidates[0, 0], most_foreign,
-                                        NULL, n_neighbours, predicted)
+                                        NULL, n_neighbours, predicted, wraps_y, wraps_x)
     if layers is not None:
         check_shape("layers", layers.shape, (rows, columns))
         require(n_neighbours <= NSG_SELF, f"at most {NSG_SELF} neighbours")

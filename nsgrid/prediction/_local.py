@@ -49,6 +49,7 @@ class LocalKriging:
             rows * np.int32(grid.shape[1]) + columns,
             _search_pattern(grid, aspect),
             layout.threads,
+            *grid.closed,
         )
 
         ry, rx = self._tiles.reach
