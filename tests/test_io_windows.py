@@ -56,6 +56,17 @@ def x_by_y(path):
     return path / "a.nc"
 
 
+def in_a_group(path):
+    xarray.DataArray(IMAGE, name="v").to_netcdf(path / "a.nc", group="g")
+    return f"{path}/a.nc:g/v"
+
+
+def in_a_store(path):
+    with xarray.open_dataset(x_by_y(path)) as data:
+        data.to_zarr(path / "a.zarr", consolidated=False)
+    return path / "a.zarr"
+
+
 def x_by_y_in_hdf5(path):
     return x_by_y(path).rename(path / "a.h5")
 
@@ -74,7 +85,7 @@ def second_layer(path):
     "make",
     [
         *(palette, partly_written, across_the_date_line, with_a_crs),
-        *(x_by_y, x_by_y_in_hdf5, one_layer, second_layer),
+        *(x_by_y, x_by_y_in_hdf5, in_a_group, in_a_store, one_layer, second_layer),
     ],
 )
 def test_windows_equal_the_whole(tmp_path, make):
@@ -94,22 +105,15 @@ def test_truncated_classic_netcdf_is_refused(tmp_path):
         open_raster(path, "y")
 
 
-def test_a_netcdf_group_is_refused_with_a_remedy(tmp_path):
-    xarray.DataArray(IMAGE, name="v").to_netcdf(tmp_path / "a.nc", group="g")
-    with pytest.raises(ValueError, match="a file of its own"):
-        open_raster(f"{tmp_path}/a.nc:g/v", "y")
-
-
 def test_zero_stays_a_label():
     assert_array_equal(load(open_labels(COUNTS % 2, 0)), COUNTS[WINDOW] % 2)
 
 
-def test_a_zarr_store_says_how_it_is_read(tmp_path):
+def test_a_zarr_array_has_no_name(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=IMAGE)
-    with pytest.raises(ValueError, match="only in tiles"):
-        read(tmp_path / "a.zarr")
-    with pytest.raises(ValueError, match="Leave out ':2'"):
-        open_raster(f"{tmp_path}/a.zarr:2", "y")
+    assert_array_equal(read(tmp_path / "a.zarr").values, IMAGE)
+    with pytest.raises(ValueError, match="Leave out ':v'"):
+        open_raster(f"{tmp_path}/a.zarr:v", "y")
 
 
 def test_uneven_coordinates_that_differ_are_not_matched_by_position():

@@ -68,9 +68,9 @@ def test_a_grid_that_the_first_release_read_and_pickled_loads(tmp_path, suffix):
     write(tmp_path / f"a{suffix}", IMAGE, like=Grid(IMAGE, (-1, 2), (5, 7)))
     stored = today = pickle.dumps(read(tmp_path / f"a{suffix}"), 0)
     for new, old in {
-        b"formats.netcdf\nNetcdfLayout": b"_netcdf\n_Layout",
-        b"formats.netcdf\nCompanion": b"_netcdf\n_Companion",
-        b"formats.gdal\nTiffLayout": b"_raster\n_Layout",
+        b"formats.arrays.layout\nCfLayout": b"_netcdf\n_Layout",
+        b"formats.arrays.layout\nCompanion": b"_netcdf\n_Companion",
+        b"formats.gdal.datasets\nTiffLayout": b"_raster\n_Layout",
         b"formats.text.delimited\nTextLayout": b"_text\n_Layout",
     }.items():
         stored = stored.replace(new, old)

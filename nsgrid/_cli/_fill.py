@@ -12,6 +12,7 @@ from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._options import (
+    add_dtype_argument,
     add_figure_argument,
     add_input_arguments,
     add_run_arguments,
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="hide gap-shaped parts of the data, fill them, and report the errors and coverage",
     )
+    add_dtype_argument(parser)
     add_figure_argument(parser)
 
 
@@ -101,8 +103,7 @@ def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict
 
 
 def _write_files(files: dict[str, Path], inputs: Inputs, mean: Array, std: Array) -> None:
-    inputs.write(files["std"], std, name=f"{inputs.grid.name}_std".lstrip("_"))
-    inputs.write(files["mean"], mean)
+    inputs.write_with_std(files["mean"], mean, std)
     if "figure" in files:
         with drawing(files["figure"]) as figure:
             draw_filling(figure, inputs.unlogged, mean, std)

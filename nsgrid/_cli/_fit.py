@@ -14,7 +14,12 @@ from nsgrid._cli._console import Report, print_report, to_json
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
-from nsgrid._cli._options import add_figure_argument, add_input_arguments, add_run_arguments
+from nsgrid._cli._options import (
+    add_dtype_argument,
+    add_figure_argument,
+    add_input_arguments,
+    add_run_arguments,
+)
 from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable, write_text
@@ -34,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="write the parameters, regions, residuals, pictures and model here",
     )
+    add_dtype_argument(parser)
     add_figure_argument(parser)
 
 

@@ -6,14 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nsgrid._cli._sources import companions
 from nsgrid._data.labels import LABEL_RULE, breaks_label_rule, check_regions
 from nsgrid._data.transforms import logarithm, report_nonpositive
 from nsgrid._util.checks import Array, reject
 from nsgrid._util.memory import BYTES_PER_PIXEL
-from nsgrid.io import Grid, line_up, read_for, split_source, with_x_along_columns, write
+from nsgrid.io import (
+    Grid,
+    line_up,
+    read_for,
+    source_files,
+    with_x_along_columns,
+    write,
+    write_with_std,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +38,8 @@ class Inputs:
     log: bool
     #: Every file that is read.
     paths: list[Path]
+    #: Of the images that are written. Labels stay int32.
+    dtype: str | None = None
 
     @property
     def unlogged(self) -> Grid:
@@ -56,8 +66,15 @@ class Inputs:
 
     def write(self, path: Path, values: ArrayLike, **labels: Any) -> None:
         """A result that overlays the file, with another `name` or `units` if they are given."""
-        stored = values if self.grid is self.stored else np.transpose(values)
-        write(path, stored, like=replace(self.stored, **labels))
+        stored = self._as_stored(values)
+        dtype = self.dtype if stored.dtype.kind == "f" else None
+        write(path, stored, like=replace(self.stored, **labels), dtype=dtype)
+
+    def write_with_std(self, path: Path, mean: Array, std: Array) -> None:
+        write_with_std(path, self._as_stored(mean), self._as_stored(std), self.stored, self.dtype)
+
+    def _as_stored(self, values: ArrayLike) -> NDArray[Any]:
+        return np.asarray(values) if self.grid is self.stored else np.transpose(values)
 
 
 def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
@@ -66,7 +83,7 @@ def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
     y = _transform(source, grid.values, options.log)
     if np.isnan(y).all():
         raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
-    paths = [split_source(each)[0] for each in (source, *companions(options))]
+    paths = [path for each in (source, *companions(options)) for path in source_files(each)]
     inputs = Inputs(stored, grid, y, {}, options.spacing or grid.spacing, options.log, paths)
     others = [_read(each, options.nodata) for each in options.covariate]
     names = covariate_names(options.covariate, others)
@@ -74,7 +91,7 @@ def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
         name: _transform(each, inputs.aligned(each, other), options.log)
         for name, each, other in zip(names, options.covariate, others, strict=True)
     }
-    return replace(inputs, covariates=covariates)
+    return replace(inputs, covariates=covariates, dtype=options.dtype)
 
 
 def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:

@@ -33,9 +33,10 @@ from nsgrid.io import (
     anchored,
     list_images,
     open_raster,
+    output_suffix,
     read,
     sink_suffix,
-    split_raster_source,
+    source_files,
     std_path,
 )
 from nsgrid.linalg import ConvergenceError
@@ -112,13 +113,13 @@ def _settings(job: _Job) -> dict[str, Any]:
 
 
 def _input_files(job: _Job) -> list[Path]:
-    """The files and Zarr stores that the source or any option names."""
+    """The files and Zarr stores that the source or any option names, with their side-cars."""
     files = []
     for value in _settings(job).values():
         for each in value if isinstance(value, list | tuple) else [value]:
             if isinstance(each, str | Path):
                 with contextlib.suppress(*EXPECTED_ERRORS):
-                    files.append(split_raster_source(each)[0].resolve())
+                    files += source_files(each)
     return files
 
 
@@ -174,7 +175,7 @@ def _suffix(source: Path, options: argparse.Namespace) -> str:
     """Of a filled image: that of its source, if that format can be written."""
     if options.tile:
         return sink_suffix(source)
-    return ".tif" if source.suffix.lower() == ".png" else source.suffix
+    return output_suffix(source)
 
 
 def _names(sources: list[str]) -> list[str]:

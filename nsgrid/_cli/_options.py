@@ -5,6 +5,8 @@ import math
 import sys
 from collections.abc import Callable
 
+from nsgrid.io import DTYPES
+
 
 def whole_number(least: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
@@ -64,6 +66,15 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--quiet", action="store_true", help="show no progress bar")
     group.add_argument("--json", action="store_true", help="print one JSON object, not text")
+
+
+def add_dtype_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--dtype",
+        choices=DTYPES,
+        metavar="TYPE",
+        help=f"of the images written: {', '.join(DTYPES)} (float64)",
+    )
 
 
 def add_figure_argument(parser: argparse.ArgumentParser) -> None:

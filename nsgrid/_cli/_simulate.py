@@ -10,7 +10,12 @@ from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._fit import describe
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
-from nsgrid._cli._options import add_input_arguments, add_run_arguments, whole_number
+from nsgrid._cli._options import (
+    add_dtype_argument,
+    add_input_arguments,
+    add_run_arguments,
+    whole_number,
+)
 from nsgrid._result import parts_of
 from nsgrid._util.memory import check_memory
 from nsgrid.io import check_output
@@ -40,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the model.nsgrid that fit -o wrote for SOURCE, in place of a new fit",
     )
+    add_dtype_argument(parser)
 
 
 def run(options: argparse.Namespace) -> int:

@@ -5,7 +5,7 @@ import copy
 from collections.abc import Callable
 from pathlib import Path
 
-from nsgrid.io import split_raster_source
+from nsgrid.io import split_source
 
 
 def label_source(options: argparse.Namespace) -> str | None:
@@ -38,6 +38,6 @@ def for_source(options: argparse.Namespace, source: str) -> argparse.Namespace:
 def split(source: str) -> tuple[Path, str | None]:
     """The file and the name. What is wrong with a source is said when it is read."""
     try:
-        return split_raster_source(source)
+        return split_source(source)
     except (ValueError, OSError):
         return Path(source), None

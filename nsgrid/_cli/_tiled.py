@@ -44,7 +44,7 @@ def run_source(
             tiling, grid, **model, rng=options.seed, threads=threads, renumber=True, **running
         )
         if output and filling:
-            fit.fill(output, halo=options.halo, **running)
+            fit.fill(output, halo=options.halo, dtype=options.dtype, **running)
 
     facts = {
         "source": source,

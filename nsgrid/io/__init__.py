@@ -6,17 +6,20 @@ Only the names in `__all__` are public. The rest are for nsgrid's other parts.
 # ruff: noqa: F401
 
 from nsgrid.io._alignment import View, line_up
-from nsgrid.io._grid import Grid, coordinates, with_coordinates, with_x_along_columns
+from nsgrid.io._encoding import DTYPES, as_dtype
+from nsgrid.io._grid import Grid, Sink, Window, coordinates, with_coordinates, with_x_along_columns
+from nsgrid.io._outputs import check_output, output_suffix, std_path
 from nsgrid.io._read import list_images, read, read_for
 from nsgrid.io._request import FileError
-from nsgrid.io._sources import anchored, split_raster_source, split_source
-from nsgrid.io._write import check_output, output_suffix, std_path, write
-from nsgrid.io.formats.npy import load_member, write_archive
+from nsgrid.io._sidecars import source_files
+from nsgrid.io._sources import anchored, split_source
+from nsgrid.io._write import write, write_with_std
+from nsgrid.io.formats.arrays.npy import load_member, write_archive
 from nsgrid.io.formats.text.cells import as_text
 from nsgrid.io.formats.values import undeclared_nodata
-from nsgrid.io.windowed.opening import open_labels, open_raster
-from nsgrid.io.windowed.raster import Raster, Window, in_memory, lazy_if_zarr
-from nsgrid.io.windowed.sinks import Sink, check_sinks, sink_suffix, sinks
+from nsgrid.io.windowed.opening import open_labels, open_raster, with_frame
+from nsgrid.io.windowed.raster import Raster, in_memory, lazy_if_zarr
+from nsgrid.io.windowed.sinks import check_sinks, sink_suffix, sinks
 
 __all__ = ["Grid", "read", "write"]
 

@@ -1,12 +1,12 @@
 """Line a covariate or a map of regions up with its image."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgrid._data.axis_names import axis_of
 from nsgrid._util.checks import Array, as_real
-from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._grid import Grid, Sink, Window, axis_kinds, coordinates, format_of
 
 # How far apart, in pixels, two grids may be and still count as one.
 _ALIGNED = 0.3
@@ -24,10 +24,29 @@ class View(NamedTuple):
         axes = tuple(axis for axis in (0, 1) if self.flips[axis])
         return np.ascontiguousarray(np.flip(values.T if self.transposed else values, axes))
 
+    def mirrored(self, window: Window, shape: tuple[int, ...]) -> Window:
+        """Where the flips take a window of an image of this shape."""
+        rows, columns = (
+            slice(n - part.stop, n - part.start) if flip else part
+            for part, n, flip in zip(window, shape, self.flips, strict=True)
+        )
+        return rows, columns
+
+    def storing(self, sink: Sink, shape: tuple[int, ...]) -> Sink:
+        """A sink that turns what it gets, and passes it to that of an image of this shape."""
+
+        def store(window: Window, values: Any) -> None:
+            if self.transposed:
+                window, values = (window[1], window[0]), values.swapaxes(-1, -2)
+            axes = tuple(axis - 2 for axis in (0, 1) if self.flips[axis])
+            sink(self.mirrored(window, shape[-2:]), np.flip(values, axes))
+
+        return store
+
 
 def has_swapped_axes(other: Grid, image: Grid) -> bool:
     """Whether one is stored as (x, y) and the other as (y, x), by their axes' names."""
-    kinds, other_kinds = ([axis_of(name) for name in each.axis_names] for each in (image, other))
+    kinds, other_kinds = axis_kinds(image), axis_kinds(other)
     if set(kinds) == {0, 1}:
         return other_kinds == kinds[::-1]
     return other.axis_names == image.axis_names[::-1] != image.axis_names
@@ -44,6 +63,13 @@ def line_up(other: Grid, image: Grid, name: str, transposed: bool = False) -> Vi
             f"{name} has shape {shape}, but must match the grid, {image.values.shape}. "
             "Resample it to the image's grid."
         )
+    if not placed and any(map(_is_north_up_table, (other, image))):
+        warnings.warn(
+            f"{name} is matched to the image by position, since one of them has no coordinates. "
+            "The other is a table, whose largest y is taken for the top row. If its y counts rows "
+            "from the top, name that column 'row'.",
+            stacklevel=2,
+        )
     flips = [False, False]
     for axis, other_axis in enumerate(axes if placed else ()):
         flips[axis] = other.spacing[other_axis] * image.spacing[axis] < 0
@@ -56,3 +82,9 @@ def line_up(other: Grid, image: Grid, name: str, transposed: bool = False) -> Vi
                 "Resample it to the image's grid."
             )
     return View(transposed, (flips[0], flips[1]))
+
+
+def _is_north_up_table(grid: Grid) -> bool:
+    """Whether it was read from a table whose y could as well be a count of rows."""
+    placed = format_of(grid) == "text" and grid.origin is not None
+    return placed and grid.spacing == (-1, 1) and coordinates(grid, 0)[-1] in (0, 1)

@@ -1,15 +1,24 @@
 """An image with its place in the world."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
 from nsgrid._data.lattice import even_step
+from nsgrid.io._metadata import Metadata
+
+Window: TypeAlias = tuple[slice, slice]
+#: Reads the values in a window of an image. It can be pickled, and holds no open file.
+Load: TypeAlias = Callable[[Window], NDArray[np.float64]]
+#: Writes the values in a window of an image.
+Sink: TypeAlias = Callable[[Window, NDArray[Any]], None]
+
+_NO_METADATA = Metadata()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,19 @@ class Grid:
     _format: str = field(default="", repr=False)
     _layout: Any = field(default=None, repr=False)
     _placement: Any = field(default=None, repr=False)
+    _metadata: Metadata = field(default=_NO_METADATA, repr=False)
+    # Axes that the file declares to be y (0) or x (1), by their names.
+    _declared: tuple[tuple[str, int | None], ...] = field(default=(), repr=False)
+
+
+def blank(shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """The values of a header: a grid that has a shape and a place, but takes no memory."""
+    return np.broadcast_to(np.nan, shape)
+
+
+def whole(grid: Grid) -> Window:
+    rows, columns = grid.values.shape[-2:]
+    return slice(0, rows), slice(0, columns)
 
 
 def coordinates(grid: Grid, axis: int) -> NDArray[np.float64]:
@@ -85,7 +107,7 @@ def with_coordinates(
     return replace(grid, spacing=spacing, origin=origin, axis_names=names, axis_units=units)
 
 
-def as_read(grid: Grid, path: Path, key: str) -> Grid:
+def as_read(grid: Grid, path: Path | None, key: str) -> Grid:
     """Marked as what the format of this key has just read from `path`."""
     return replace(grid, path=path, _format=key, _placement=_placement(grid))
 
@@ -109,6 +131,25 @@ def with_layout(grid: Grid, layout: Any) -> Grid:
     return replace(grid, _layout=layout)
 
 
+def metadata_of(grid: Grid) -> Metadata:
+    """What its file said of it. Under another name, it is another quantity from the same file."""
+    metadata = grid._metadata
+    return metadata if grid.name == metadata.name else Metadata(grid.name, metadata.file)
+
+
+def with_metadata(grid: Grid, metadata: Metadata) -> Grid:
+    return replace(grid, _metadata=replace(metadata, name=grid.name))
+
+
+def axis_kinds(grid: Grid) -> list[int | None]:
+    """For the rows and the columns: 0 if the axis is y, 1 if it is x, and else None."""
+    return [dict(grid._declared).get(name, axis_of(name)) for name in grid.axis_names]
+
+
+def with_axis_kinds(grid: Grid, kinds: Mapping[str, int | None]) -> Grid:
+    return replace(grid, _declared=tuple(kinds.items()))
+
+
 def _placement(grid: Grid) -> tuple[Any, ...]:
     """All that says where the pixels are."""
     axes = grid.spacing, grid.origin, grid.axis_names, grid.axis_units
@@ -117,13 +158,16 @@ def _placement(grid: Grid) -> tuple[Any, ...]:
 
 def with_x_along_columns(grid: Grid) -> Grid:
     """Transpose an image stored as (x, y), which only its own format could describe."""
-    if grid.origin is None or [axis_of(name) for name in grid.axis_names] != [1, 0]:
+    if grid.origin is None or axis_kinds(grid) != [1, 0]:
         return grid
-    return replace(
+    layout = grid._layout
+    turned = replace(
         grid,
         values=grid.values.T,
         spacing=grid.spacing[::-1],
         origin=grid.origin[::-1],
         axis_names=grid.axis_names[::-1],
         axis_units=grid.axis_units[::-1],
+        _layout=layout.transposed() if hasattr(layout, "transposed") else layout,
     )
+    return replace(turned, _placement=_placement(turned) if lies_as_read(grid) else None)

@@ -3,12 +3,14 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 from nsgrid._util.memory import BYTES_PER_PIXEL
-from nsgrid.io._grid import Grid, as_read
+from nsgrid.io._grid import Grid, as_read, whole
 from nsgrid.io._request import Request, SeveralImagesError
-from nsgrid.io._sources import split_raster_source, split_source
-from nsgrid.io.formats import FORMATS, format_by_content
+from nsgrid.io._sources import split_source
+from nsgrid.io.formats import FORMATS
+from nsgrid.io.formats.detection import format_by_content
 from nsgrid.io.formats.values import undeclared_nodata
 
 
@@ -19,9 +21,9 @@ def read(source: str | os.PathLike[str], *, nodata: float | None = None) -> Grid
     ----------
     source : str or path
         ``FILE``, or ``FILE:NAME`` for a variable, band or column. Bands and the layers of a stack
-        count from 1, as in ``"scene.tif:4"`` and ``"ocean.nc:sst:12"``. The file may be GeoTIFF,
-        TIFF, PNG, ESRI ASCII, NetCDF, HDF5, ``.npy``, ``.npz``, or text that holds a matrix or
-        x, y, value rows.
+        count from 1, as in ``"scene.tif:4"`` and ``"ocean.nc:sst:12"``. The file may be GeoTIFF
+        or any other local raster that GDAL reads, NetCDF, HDF5, Zarr, ``.npy``, ``.npz``, GSLIB, or
+        text that holds a matrix or x, y, value rows.
     nodata : float, optional
         A value that marks gaps, besides any that the file declares.
 
@@ -48,7 +50,8 @@ def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pix
     path, name = split_source(source)
     request = Request(path, name, None if nodata is None else float(nodata), bytes_per_pixel)
     key = format_by_content(request)
-    grid = FORMATS[key].read(request)
+    header, load = FORMATS[key].open(request)
+    grid = replace(header, values=load(whole(header)))
     for suspicion in undeclared_nodata(grid.values):
         request.warn(suspicion)
     return as_read(grid, path, key)
@@ -64,7 +67,7 @@ def list_images(source: str, opener: Callable[[str], object] = read) -> list[str
             warnings.simplefilter("ignore")
             opener(source)
     except SeveralImagesError as error:
-        sources = [f"{split_raster_source(source)[0]}:{name}" for name in error.names]
+        sources = [f"{split_source(source)[0]}:{name}" for name in error.names]
         if not error.nested or source in sources:
             return sources
         return [layer for each in sources for layer in list_images(each, opener)]

@@ -5,23 +5,19 @@ from pathlib import Path
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The longest leading part that is a file, and the rest; either may contain colons."""
-    path, name = split_raster_source(source)
-    if path.is_dir():
-        raise ValueError(
-            f"{path} is a Zarr store, which is read only in tiles. Pass --tile 512 to nsgrid fit "
-            "or fill, or in Python open it with xarray."
-        )
-    return path, name
+    """The longest leading part that is a file, and the rest; either may contain colons.
 
-
-def split_raster_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """As `split_source`, but the file may be a Zarr store, which is a folder."""
+    A Zarr store, which is a folder, counts as a file.
+    """
     text = os.path.expanduser(os.fsdecode(source))
     ends = [len(text), *(i for i in reversed(range(len(text))) if text[i] == ":")]
     for end in ends:
         if os.path.isfile(part := text[:end]) or (part and is_zarr_store(part)):
             return Path(part), text[end + 1 :] or None
+    if os.path.isfile(header := os.path.join(text, "hdr.adf")):  # an ArcInfo grid
+        return Path(header), None
+    if "://" in text or text.startswith("/vsi"):
+        raise FileNotFoundError(f"{text}: only local files are read. Download or unpack it first.")
     if os.path.exists(text):
         raise ValueError(f"{text} is a folder or a device, not a file. Name a file.")
     raise FileNotFoundError(f"{text}: there is no such file.")

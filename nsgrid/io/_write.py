@@ -2,20 +2,18 @@
 
 import os
 import re
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from nsgrid._data.geometry import as_spacing
-from nsgrid._util.atomic import check_writable, replacing, write_text
 from nsgrid._util.checks import as_array
-from nsgrid._util.optional import require
-from nsgrid.io._grid import Grid, format_of, lies_as_read, with_layout, with_x_along_columns
-from nsgrid.io.formats import FORMATS, format_by_suffix
-from nsgrid.io.formats.text.esri import projection_file
+from nsgrid.io._encoding import as_dtype
+from nsgrid.io._grid import Grid, lies_as_read, whole
+from nsgrid.io._outputs import outputs, std_of, std_path
 
 _CRS_CODE = re.compile(r"\w+:\w+|\+proj=.*")
 
@@ -26,55 +24,64 @@ def write(
     *,
     like: Grid | None = None,
     name: str | None = None,
+    dtype: DTypeLike | None = None,
 ) -> None:
     """Write an image, whole or not at all, in the format that the suffix names.
 
     Parameters
     ----------
     path : str or path
-        Ends in ``.tif``, ``.asc``, ``.nc``, ``.h5``, ``.npy``, ``.npz``, ``.csv``, ``.tsv``,
-        ``.txt`` or ``.xyz``. Missing folders are made. The file that ``like`` came from is never
-        replaced.
+        Ends in ``.tif``, ``.asc``, ``.nc``, ``.h5``, ``.zarr``, ``.npy``, ``.npz``, ``.gslib``,
+        ``.csv``, ``.tsv``, ``.txt`` or ``.xyz``. Missing folders are made. The file that ``like``
+        came from is never replaced.
     values : array_like, shape (rows, columns)
         Integers, such as region labels, stay integers. The rest is stored as float64, with NaN or
         a mask for the gaps.
     like : Grid, optional
-        The result of `read` whose coordinates, reference system and layout the file is to have.
-        Without an `origin`, it has no coordinates to give.
+        The result of `read` whose coordinates, reference system, tags and layout the file is to
+        have. A warning names what the format cannot hold.
     name : str, optional
         The name of the variable, band or column. By default, the name and units of ``like``.
+    dtype : str or NumPy type, optional
+        The type to store: float64, float32, or a signed or unsigned integer of 8, 16 or 32 bits.
+        Integers get the scale and offset of ``like``'s file, or if need be others that suit them.
     """
+    stored, header = _prepared(values, like)
+    if name is not None:
+        header = replace(header, name=name, units="")
+    with outputs({Path(path): header}, as_dtype(dtype)) as (sink,):
+        sink(whole(header), stored)
+
+
+def write_with_std(
+    path: Path, mean: ArrayLike, std: ArrayLike, like: Grid, dtype: str | None
+) -> None:
+    """As `write`, with the std at `std_path(path)`. Both files are replaced, or neither is."""
+    (means, header), stds = _prepared(mean, like), _prepared(std, like)[0]
+    with outputs({path: header, std_path(path): std_of(header)}, dtype) as sinks:
+        for sink, values in zip(sinks, (means, stds), strict=True):
+            sink(whole(header), values)
+
+
+def _prepared(values: ArrayLike, like: Grid | None) -> tuple[NDArray[Any], Grid]:
+    """The values as int32 or as float64 with NaN in the gaps, and their header."""
     if like is not None and not isinstance(like, Grid):
         raise TypeError(f"like is a {type(like).__name__}, but must come from nsgrid.io.read.")
     if like is not None and not lies_as_read(like):
         like = _checked(like)
     values = as_array(values, "values")
-    path, array, gaps = Path(path), np.asarray(values), np.ma.getmask(values)
+    array, gaps = np.asarray(values), np.ma.getmask(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"values has type {array.dtype}, but must hold real numbers.")
     if array.ndim != 2 or not array.size or (like and array.shape != like.values.shape):
         wanted = f"that of the grid, {like.values.shape}" if like else "(rows, columns)"
         raise ValueError(f"values has shape {array.shape}, but its shape must be {wanted}.")
-    whole = array.dtype.kind != "f" and not np.any(gaps)
-    if whole and array.min() >= -(2**31) and array.max() < 2**31:
-        stored = np.asarray(array, dtype=np.int32)
+    integers = array.dtype.kind != "f" and not np.any(gaps)
+    if integers and array.min() >= -(2**31) and array.max() < 2**31:
+        stored: NDArray[Any] = np.asarray(array, dtype=np.int32)
     else:
         stored = np.where(gaps, np.nan, array.astype(float))
-    grid = replace(like or Grid(np.empty(0)), values=np.ascontiguousarray(stored))
-    if name is not None:
-        grid = replace(grid, name=name, units="")
-    inputs = [grid.path] if grid.path else []
-    key = check_output(path, grid, inputs)
-    # A grid that was cropped or moved since it was read no longer has its file's georeferencing.
-    if key != format_of(grid) or not lies_as_read(grid):
-        grid = with_x_along_columns(grid)
-        grid = with_layout(replace(grid, values=np.ascontiguousarray(grid.values)), None)
-    writer = FORMATS[key].write
-    assert writer is not None
-    with replacing(path, inputs) as scratch:
-        writer(scratch, grid)
-        if key == "esri" and grid.crs and not _shares_projection_file(path, grid):
-            write_text(projection_file(path), grid.crs)
+    return stored, replace(like or Grid(stored), values=stored)
 
 
 def _checked(like: Grid) -> Grid:
@@ -89,36 +96,3 @@ def _checked(like: Grid) -> Grid:
             "Pass rasterio.CRS.from_user_input(crs).to_wkt()."
         )
     return replace(like, spacing=as_spacing(like.spacing))
-
-
-def check_output(path: Path, like: Grid, inputs: Iterable[Path]) -> str:
-    """Raise now what `write` would raise later, and return the key of the output's format."""
-    check_writable(path, inputs)
-    key = format_by_suffix(path)
-    if format_of(like) and like.path and like.path.suffix.lower() == path.suffix.lower():
-        key = format_of(like)
-    if key is None or FORMATS[key].write is None:
-        suffixes = ", ".join(each.suffixes[0] for each in FORMATS.values() if each.write)
-        problem = "PNG cannot hold floats" if key else "its suffix names no format"
-        raise ValueError(f"Cannot write {path}: {problem}. End the name in one of {suffixes}.")
-    if library := FORMATS[key].library:
-        require(library, "io")
-    return key
-
-
-def output_suffix(like: Grid) -> str:
-    """The suffix for results in the format of ``like``; TIFF stands in for PNG."""
-    if like.path is None:
-        return ".npy"
-    return like.path.suffix if FORMATS[format_of(like)].write else ".tif"
-
-
-def std_path(path: Path) -> Path:
-    """Where the std goes, beside the mean."""
-    return path.with_stem(f"{path.stem}_std")
-
-
-def _shares_projection_file(path: Path, grid: Grid) -> bool:
-    if grid.path is None or format_of(grid) != "esri":
-        return False
-    return projection_file(path).resolve() == projection_file(grid.path).resolve()

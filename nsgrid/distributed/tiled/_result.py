@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from nsgrid._result import ChiSquareTest, Fit, parts_of
 from nsgrid._summary import Summary, summarise
@@ -18,7 +19,7 @@ from nsgrid.distributed.tiled._objective import Plan
 from nsgrid.distributed.tiled._saving import write_tiled
 from nsgrid.distributed.tiled._tiles import Tiling, shape_of
 from nsgrid.estimation import Estimate, Parameter, Problem
-from nsgrid.io import Sink, sinks
+from nsgrid.io import Sink, as_dtype, sinks
 from nsgrid.kernels import Kernel
 
 
@@ -122,6 +123,7 @@ class TiledFit:
         *,
         noise: bool = True,
         halo: int | None = None,
+        dtype: DTypeLike | None = None,
         client: Client = None,
         progress: Progress = None,
     ) -> tuple[Path, Path]:
@@ -133,12 +135,14 @@ class TiledFit:
         ----------
         path : str or path
             For the mean. It ends in .tif, .nc, .zarr or .npy, and the std goes beside it, with
-            "_std" before the suffix. They appear whole or not at all, and never replace an input.
+            "_std" before the suffix. Both appear or neither does, and they never replace an input.
         noise : bool
             As in `Fit.predict`.
         halo : int
             In pixels. By default the distance at which the correlation falls to about 1%, but at
             least 32 and at most half a tile.
+        dtype : str or NumPy type
+            As in `nsgrid.io.write`.
         client, progress
             As in `fit_tiled`.
 
@@ -147,7 +151,9 @@ class TiledFit:
         The paths of the mean and the std.
         """
         tiling = self._tiling
-        with sinks(Path(path), tiling.y.header, tiling.side, tiling.paths) as (paths, (mean, std)):
+        y, stored = tiling.y, as_dtype(dtype)
+        outputs = sinks(Path(path), y.header, tiling.side, tiling.paths, stored, y.frame.attrs)
+        with outputs as (paths, (mean, std)):
             self._fill(mean, std, noise, halo, client, progress)
         return paths
 

@@ -22,7 +22,7 @@ from nsgrid._util.memory import check_memory
 from nsgrid.distributed.tiled._objective import Outline, Plan, problem_without_pixels
 from nsgrid.distributed.tiled._tiles import Tiling
 from nsgrid.estimation import MEANS, Estimate, Problem
-from nsgrid.io import FileError, Grid, Raster, View, Window, in_memory, open_raster
+from nsgrid.io import FileError, Grid, Raster, View, Window, in_memory, open_raster, with_frame
 
 _PLACE = "spacing", "origin", "name", "units", "axis_names", "axis_units", "crs"
 # A file is recognised by the values in a square of this side at its centre, which is quick to read
@@ -114,7 +114,7 @@ def _restore_tiling(
     frame = restore_frame(archive, header, shape)
     frame = dataclasses.replace(frame, transposed=tiles["transposed"] is True)
     return Tiling(
-        dataclasses.replace(y, frame=frame),
+        with_frame(y, frame),
         dict(zip(names, others, strict=False)),
         others[-1] if has_regions else None,
         as_count(tiles["side"], "side"),

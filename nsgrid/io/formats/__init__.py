@@ -1,52 +1,147 @@
 """The table of file formats."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
-from nsgrid.io._grid import Grid
+import numpy as np
+
+from nsgrid.io._encoding import Encoding
+from nsgrid.io._grid import Grid, Load, Sink
 from nsgrid.io._request import Request
-from nsgrid.io.formats import gdal, hdf5, netcdf, npy
-from nsgrid.io.formats.text import delimited, esri
+from nsgrid.io.formats.arrays import classic, hdf5, netcdf, npy, zarr
+from nsgrid.io.formats.arrays.reading import open_image
+from nsgrid.io.formats.gdal import geotiff
+from nsgrid.io.formats.gdal.reading import open_band
+from nsgrid.io.formats.text import delimited, esri, gslib
+
+Open: TypeAlias = Callable[[Request], tuple[Grid, Load]]
+#: Takes a path, a header, how to store the values, and the side of the tiles or None.
+Create: TypeAlias = Callable[[Path, Grid, Encoding, int | None], AbstractContextManager[Sink]]
 
 
 @dataclass(frozen=True)
 class Format:
-    read: Callable[[Request], Grid]
-    write: Callable[[Path, Grid], None] | None
+    title: str
+    open: Open
+    create: Create | None
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...] = ()
-    library: str | None = None
+    #: The module that it needs, and the extra that installs it.
+    library: tuple[str, str] | None = None
+    #: What it can hold, of: coordinates, crs, names, tags, packing, markers.
+    holds: str = ""
+    reads_windows: bool = False
+    writes_windows: bool = False
 
+
+def _read_whole(read: Callable[[Request], Grid]) -> Open:
+    def open_whole(request: Request) -> tuple[Grid, Load]:
+        grid = read(request)
+        return grid, grid.values.__getitem__
+
+    return open_whole
+
+
+def _write_whole(write: Callable[[Path, Grid, Encoding], None]) -> Create:
+    @contextlib.contextmanager
+    def create(path: Path, header: Grid, encoding: Encoding, side: int | None) -> Iterator[Sink]:
+        stored = np.empty(header.values.shape, encoding.dtype)
+        yield lambda window, values: stored.__setitem__((..., *window), values)
+        write(path, replace(header, values=stored), encoding)
+
+    return create
+
+
+_ALL = "coordinates crs names tags packing markers"
+_RASTERIO = "rasterio", "io"
 
 FORMATS = {
     "tiff": Format(
-        gdal.read_tiff,
-        gdal.write_tiff,
+        "GeoTIFF",
+        functools.partial(open_band, "GTiff"),
+        geotiff.created,
         (".tif", ".tiff"),
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-        "rasterio",
+        _RASTERIO,
+        _ALL,
+        reads_windows=True,
+        writes_windows=True,
     ),
-    "png": Format(gdal.read_png, None, (".png",), (b"\x89PNG",), "rasterio"),
+    "png": Format("PNG", functools.partial(open_band, "PNG"), None, (".png",), (b"\x89PNG",)),
+    "gdal": Format("GDAL", functools.partial(open_band, None), None, (), reads_windows=True),
     "netcdf": Format(
-        netcdf.read_netcdf,
-        netcdf.write_netcdf,
+        "NetCDF",
+        functools.partial(open_image, netcdf.opened),
+        netcdf.created,
         (".nc", ".nc4", ".cdf"),
-        (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
-        "netCDF4",
+        classic.SIGNATURES,
+        ("netCDF4", "io"),
+        _ALL,
+        reads_windows=True,
+        writes_windows=True,
     ),
     "hdf5": Format(
-        hdf5.read_hdf5,
-        hdf5.write_hdf5,
+        "HDF5",
+        functools.partial(open_image, hdf5.opened),
+        _write_whole(hdf5.write_hdf5),
         (".h5", ".hdf5", ".hdf", ".he5", ".nxs"),
         (b"\x89HDF",),
-        "h5py",
+        ("h5py", "io"),
+        _ALL,
+        reads_windows=True,
     ),
-    "npy": Format(npy.read_npy, npy.write_npy, (".npy",), (b"\x93NUMPY",)),
-    "npz": Format(npy.read_npz, npy.write_npz, (".npz",), (b"PK\x03\x04", b"PK\x05\x06")),
-    "esri": Format(esri.read_esri, esri.write_esri, (".asc",)),
+    "zarr": Format(
+        "Zarr",
+        functools.partial(open_image, zarr.opened),
+        zarr.created,
+        (".zarr",),
+        library=("zarr", "distributed"),
+        holds=_ALL,
+        reads_windows=True,
+        writes_windows=True,
+    ),
+    "npy": Format(
+        ".npy",
+        functools.partial(open_image, npy.opened_npy),
+        npy.created_npy,
+        (".npy",),
+        (b"\x93NUMPY",),
+        reads_windows=True,
+        writes_windows=True,
+    ),
+    "npz": Format(
+        ".npz",
+        functools.partial(open_image, npy.opened_npz),
+        _write_whole(npy.write_npz),
+        (".npz",),
+        (b"PK\x03\x04", b"PK\x05\x06"),
+        holds="coordinates names",
+    ),
+    "esri": Format(
+        "ESRI ASCII",
+        _read_whole(esri.read_esri),
+        _write_whole(esri.write_esri),
+        (".asc",),
+        holds="coordinates crs markers",
+    ),
+    "gslib": Format(
+        "GSLIB",
+        _read_whole(gslib.read_gslib),
+        _write_whole(gslib.write_gslib),
+        (".gslib",),
+        holds="coordinates names",
+    ),
     "text": Format(
-        delimited.read_text, delimited.write_text, (".csv", ".tsv", ".txt", ".dat", ".xyz")
+        "Text",
+        _read_whole(delimited.read_text),
+        _write_whole(delimited.write_text),
+        (".csv", ".tsv", ".txt", ".dat", ".xyz"),
+        holds="coordinates names",
     ),
 }
 
@@ -55,19 +150,3 @@ def format_by_suffix(path: Path) -> str | None:
     return next(
         (key for key, each in FORMATS.items() if path.suffix.lower() in each.suffixes), None
     )
-
-
-def format_by_content(request: Request) -> str:
-    with request.path.open("rb") as stream:
-        head = stream.read(4096)
-    if not head:
-        raise request.error("the file is empty.")
-    named = format_by_suffix(request.path)
-    found = next((key for key, each in FORMATS.items() if head.startswith(each.signatures)), None)
-    if found == "hdf5" and named == "netcdf":  # NetCDF-4 is stored as HDF5
-        return named
-    if found:
-        return found
-    if named and FORMATS[named].signatures:  # its own reader can best say what is wrong
-        return named
-    return "esri" if esri.is_esri(head) else "text"

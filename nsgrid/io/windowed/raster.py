@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +12,14 @@ from nsgrid._data.dataarrays import Frame, unlabel
 from nsgrid._util.checks import Array
 from nsgrid._util.optional import require
 from nsgrid.io._alignment import View, has_swapped_axes, line_up
-from nsgrid.io._grid import Grid, with_coordinates
+from nsgrid.io._grid import Grid, Window, blank
 from nsgrid.io._request import Request
+from nsgrid.io.formats.arrays.zarr import attributes_of
 from nsgrid.io.formats.values import check_real, unpack
-from nsgrid.io.formats.variables import crs_of
-
-Window: TypeAlias = tuple[slice, slice]
+from nsgrid.io.windowed.frames import header_of
 
 # For a variable in a file, whose stored chunks may be as large as all of it.
-CHUNK = 1024
+_CHUNK = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +47,7 @@ class Raster:
 
     def piece(self, window: Window) -> Any:
         """What to send to a worker, for `view.load`."""
-        rows, columns = (
-            slice(n - part.stop, n - part.start) if flip else part
-            for part, n, flip in zip(window, self.shape, self.view.flips, strict=True)
-        )
+        rows, columns = self.view.mirrored(window, self.shape)
         return self.cut((columns, rows) if self.view.transposed else (rows, columns))
 
     def aligned(self, image: "Raster", name: str) -> "Raster":
@@ -68,7 +64,7 @@ class Raster:
 
 
 def _unpickle(shape: tuple[int, int], fields: dict[str, Any]) -> Raster:
-    header = replace(fields["header"], values=np.broadcast_to(np.nan, shape))
+    header = replace(fields["header"], values=blank(shape))
     return Raster(**fields | {"header": header})
 
 
@@ -94,18 +90,18 @@ def _check_same_coordinates(own: Frame, image: Frame, name: str) -> None:
             )
 
 
-def blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
+def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
     check_real(request, np.dtype(dtype))
     if len(shape) != 2 or not min(shape) > 0:
         raise request.error(
             f"it has shape {shape}, but must be a grid [row, column] with at least one pixel. "
             "Choose one layer, or use fit_stack."
         )
-    return np.broadcast_to(np.nan, shape)
+    return blank(shape)
 
 
 def open_array(request: Request, array: Any) -> Raster:
-    header = Grid(blank(request, array.shape, array.dtype))
+    header = Grid(_blank(request, array.shape, array.dtype))
     if _is_zarr(array):
         return Raster(header, read_later(_read_zarr, request, array))
     if require("dask", "distributed").is_dask_collection(array):
@@ -138,31 +134,20 @@ def lazy_if_zarr(stack: Any) -> Any:
     """A Zarr array as a Dask array with its gaps and packing, so that indexing reads nothing."""
     if not _is_zarr(stack):
         return stack
-    decode = functools.partial(unpack, Request(Path("stack")), attributes=dict(stack.attrs))
+    decode = functools.partial(unpack, Request(Path("stack")), attributes=attributes_of(stack))
     return require("dask.array", "distributed").from_zarr(stack).map_blocks(decode, dtype=float)
 
 
 def _read_zarr(request: Request, array: Any, window: Window) -> Array:
-    return unpack(request, array[window], dict(array.attrs))
+    return unpack(request, array[window], attributes_of(array))
 
 
-def open_labelled(
-    request: Request, image: Any, if_inexact: Callable[[str], None] | None = None
-) -> Raster:
-    source = image.encoding.get("source")
+def open_labelled(request: Request, image: Any) -> Raster:
+    source, attributes = image.encoding.get("source"), image.attrs
     if source and image.chunks is None:
-        image = image.chunk(CHUNK)
+        image = image.chunk(_CHUNK)
     image, _, frame = unlabel(image, 1)
     raster = open_array(request, image.data)
-    key = image.encoding.get("grid_mapping") or image.attrs.get("grid_mapping") or "spatial_ref"
-    mapping = image.coords[key].attrs if key in image.coords else {}
-    header = replace(
-        raster.header,
-        name=str(image.name or ""),
-        units=str(image.attrs.get("units", "")),
-        axis_names=(str(image.dims[0]), str(image.dims[1])),
-        crs=crs_of(mapping),
-    )
-    header = with_coordinates(header, frame.axes(), request.warn, if_inexact)
+    header = header_of(request, frame, raster.shape, attributes)
     # What xarray opened is an input like any other file, and must not be written over.
     return Raster(replace(header, path=Path(source) if source else None), raster.cut, frame=frame)

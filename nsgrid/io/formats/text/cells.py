@@ -54,21 +54,28 @@ def read_lines(request: Request) -> list[tuple[int, str]]:
         f"{request.path}: reading this much text",
         "Convert it to GeoTIFF, NetCDF or .npy, or crop it.",
     )
-    text = decode(request.path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+    text = decode(request.path.read_bytes())
+    if not is_text(text):
         raise request.error(
-            "it is not text, nor GeoTIFF, TIFF, PNG, NetCDF, HDF5, .npy or .npz. "
-            "Convert it to one of these."
+            "it is not text, nor NetCDF, HDF5, .npy, .npz or a raster that GDAL reads (with the io "
+            "extra). If it holds raw values, put an ENVI header beside it; or else convert it."
         )
-    text = text.replace("\u2212", "-").replace("\r\n", "\n").replace("\r", "\n")
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if ("\t" in line or line.strip()) and not line.startswith("```")
-    ]
-    if not lines:
+    if not (lines := split_lines(text)):
         raise request.error("the file is empty.")
     return lines
+
+
+def is_text(text: str) -> bool:
+    return not re.search(r"[\x00-\x08\x0e-\x19]", text)
+
+
+def split_lines(text: str) -> list[tuple[int, str]]:
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\u2212", "-")
+    return [
+        (number, line)
+        for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1)
+        if ("\t" in line or line.strip()) and not line.startswith("```")
+    ]
 
 
 def to_number(cell: str, decimal: str) -> float | None:
@@ -156,7 +163,8 @@ def not_a_number(request: Request, line: int, column: int, cell: str) -> ValueEr
 
 def spell(values: NDArray[np.generic], gap: str = "NaN") -> list[str]:
     """The shortest text that reads back as each value."""
-    return [gap if value != value else repr(value) for value in values.tolist()]
+    numbers = values if values.dtype == np.float32 else values.tolist()
+    return [gap if value != value else str(value) for value in numbers]
 
 
 def as_text(name: str) -> str:

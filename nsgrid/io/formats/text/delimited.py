@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
+from nsgrid.io._encoding import Encoding
 from nsgrid.io._grid import Grid, coordinates, layout_of, with_layout
 from nsgrid.io._request import FileError, Request
 from nsgrid.io.formats.text.cells import as_text, spell
-from nsgrid.io.formats.text.matrix import read_every_cell, read_matrix
+from nsgrid.io.formats.text.matrix import notes_of, read_every_cell, read_matrix
 from nsgrid.io.formats.text.points import named_axes, read_points
 from nsgrid.io.formats.text.table import Table, read_table
 
@@ -106,7 +107,7 @@ def _span_a_grid(a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
     )
 
 
-def write_text(path: Path, grid: Grid) -> None:
+def write_text(path: Path, grid: Grid, encoding: Encoding) -> None:
     """Write in the dialect of the text that was read, else in the one that the suffix implies."""
     suffix = path.suffix.lower()
     plain = TextLayout(grid.origin is not None, _DELIMITERS.get(suffix, " "), ".")
@@ -132,6 +133,8 @@ def write_text(path: Path, grid: Grid) -> None:
             writer.writerow(["", *x])
             writer.writerows([at, *spelled(row)] for at, row in zip(y, grid.values, strict=True))
         else:
+            if grid.spacing != (1, 1) or any(grid.axis_units):
+                stream.writelines(notes_of(grid))
             writer.writerows(map(spelled, grid.values))
 
 

@@ -1,4 +1,4 @@
-"""ESRI ASCII grids.
+"""The ASCII grids of ESRI and GRASS.
 
 GDAL reads a cell that is not a number as 0 and knows no encodings, so these files go through the
 same checks as other text. The results are those of GDAL on any file that it reads correctly.
@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from nsgrid.io._crs import prj_text
+from nsgrid.io._encoding import Encoding
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
 from nsgrid.io.formats.text.cells import (
@@ -19,23 +21,36 @@ from nsgrid.io.formats.text.cells import (
     not_a_number,
     read_lines,
     spell,
+    split_lines,
     to_number,
     to_numbers,
 )
 from nsgrid.io.formats.values import unpack
 
 _KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|dx|dy|nodata_value"
-_HEADER_LINE = re.compile(rf"\s*({_KEYS})\s+(\S+)\s*", re.IGNORECASE)
+_GRASS_KEYS = "north|south|east|west|rows|cols|null|type|multiplier|proj|zone"
+_HEADER_LINE = re.compile(rf"\s*(?:({_KEYS})\s|({_GRASS_KEYS})\s*:)\s*(\S+)\s*", re.IGNORECASE)
+_ANGLE = re.compile(r"([\d.]+)(?::([\d.]+))?(?::([\d.]+))?([nsew])", re.IGNORECASE)
 
 
-def is_esri(head: bytes) -> bool:
-    found = _header(decode(head))
-    return {"ncols", "nrows"} <= set(found) and any(key.startswith("xll") for key in found)
+def is_esri(head: str) -> bool:
+    found = set(_header(head))
+    placed = any(key.startswith("xll") for key in found)
+    return ({"ncols", "nrows"} <= found and placed) or {"north", "rows", "cols"} <= found
 
 
 def _header(text: str) -> dict[str, str]:
-    matches = map(_HEADER_LINE.fullmatch, text.replace("\ufeff", "").splitlines())
-    return {match[1].lower().replace("centre", "center"): match[2] for match in matches if match}
+    matches = filter(None, (_HEADER_LINE.fullmatch(line) for _, line in split_lines(text)))
+    return {(m[1] or m[2]).lower().replace("centre", "center"): m[3] for m in matches}
+
+
+def _number(text: str) -> float | None:
+    """GRASS may give an angle as degrees:minutes:seconds, with its hemisphere."""
+    if angle := _ANGLE.fullmatch(text):
+        parts = [to_number(part or "0", ".") for part in angle.groups()[:3]]
+        total = sum((math.nan if part is None else part) / 60**i for i, part in enumerate(parts))
+        return -total if angle[4] in "swSW" else total
+    return to_number(text.replace(",", "."), ".")
 
 
 def read_esri(request: Request) -> Grid:
@@ -46,20 +61,29 @@ def read_esri(request: Request) -> Grid:
 
     def field(*keys: str) -> float:
         key = next((key for key in keys if key in header), keys[0])
-        value = to_number(header.get(key, "?").replace("\u2212", "-").replace(",", "."), ".")
-        if value is None or not (math.isfinite(value) or key == "nodata_value"):
+        value = _number(header.get(key, "?"))
+        if value is None or not (math.isfinite(value) or key in ("nodata_value", "null")):
             raise request.error(f"its header needs a line with {key.upper()} and a number.")
         return value
 
-    rows, columns = field("nrows"), field("ncols")
-    dy, dx = field("cellsize", "dy"), field("cellsize", "dx")
-    if min(dy, dx) <= 0 or rows % 1 or columns % 1:
-        raise request.error("its header needs a positive CELLSIZE and whole NROWS and NCOLS.")
+    rows, columns = field("nrows", "rows"), field("ncols", "cols")
+    if rows % 1 or columns % 1:
+        raise request.error("its header needs whole numbers of rows and columns.")
     request.check_size(int(rows), int(columns))
-    x = field("xllcorner", "xllcenter") + (dx / 2 if "xllcorner" in header else 0)
-    y = field("yllcorner", "yllcenter") + (dy / 2 if "yllcorner" in header else 0)
-    marker = {"_FillValue": field("nodata_value")} if "nodata_value" in header else {}
-    values = unpack(request, _body(request, int(rows), int(columns)), marker)
+    if grass := "north" in header:
+        dy, dx = (field("north") - field("south")) / rows, (field("east") - field("west")) / columns
+        y, x = field("south") + dy / 2, field("west") + dx / 2
+    else:
+        dy, dx = field("cellsize", "dy"), field("cellsize", "dx")
+        x = field("xllcorner", "xllcenter") + (dx / 2 if "xllcorner" in header else 0)
+        y = field("yllcorner", "yllcenter") + (dy / 2 if "yllcorner" in header else 0)
+    if not (0 < dy < math.inf and 0 < dx < math.inf):
+        raise request.error("its header needs a positive CELLSIZE, or edges in the right order.")
+    word = header.get("null", "*") if grass else None
+    packing = {"scale_factor": field("multiplier")} if "multiplier" in header else {}
+    if "nodata_value" in header or _number(word or "?") is not None:
+        packing["_FillValue"], word = field("nodata_value", "null"), None
+    values = unpack(request, _body(request, int(rows), int(columns), word), packing)
     projection = projection_file(request.path)
     return Grid(
         _as_gdal_rounds(values),
@@ -74,12 +98,14 @@ def projection_file(path: Path) -> Path:
     return capitals if capitals.is_file() else path.with_suffix(".prj")
 
 
-def _body(request: Request, rows: int, columns: int) -> NDArray[np.float64]:
+def _body(request: Request, rows: int, columns: int, gap: str | None) -> NDArray[np.float64]:
     lines = read_lines(request)
     start = 1 + max(
         (i for i, (_, line) in enumerate(lines[:100]) if _HEADER_LINE.fullmatch(line)), default=-1
     )
     body = [(number, re.findall(r"[^ \t]+", line)) for number, line in lines[start:]]
+    if gap:
+        body = [(n, ["NA" if cell == gap else cell for cell in cells]) for n, cells in body]
     decimal = decimal_mark(request, body, " ")
     values, is_text = to_numbers([cell for _, cells in body for cell in cells], decimal)
     if is_text.any():
@@ -104,15 +130,17 @@ def _as_gdal_rounds(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return values.astype(np.float32).astype(float) if harmless else values
 
 
-def write_esri(path: Path, grid: Grid) -> None:
+def write_esri(path: Path, grid: Grid, encoding: Encoding) -> None:
+    """The grid is north-up."""
     values, (dy, dx) = grid.values, grid.spacing
     rows, columns = values.shape
     y, x = grid.origin or (0.5 * dy, 0.5 * dx)
-    if grid.origin is not None:  # the format is always north-up
-        values = values[:: 1 if dy < 0 else -1, :: 1 if dx > 0 else -1]
-    marker = -9999
-    while (values == marker).any():
+    marker = -9999 if encoding.marker is None else int(encoding.marker)
+    while encoding.marker is None and (values == marker).any():
         marker = 10 * marker - 9
+    if grid.crs:
+        text = prj_text(grid.crs) or grid.crs
+        path.with_suffix(".prj").write_text(text, encoding="utf-8", errors="backslashreplace")
     square = math.isclose(abs(dx), abs(dy), rel_tol=1e-12)
     header = {
         "ncols": columns,

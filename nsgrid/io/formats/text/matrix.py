@@ -1,21 +1,27 @@
 """A table whose cells are the pixels, perhaps with labels or coordinates in its margins."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.lattice import even_step
+from nsgrid.io._crs import with_pixel_size
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
+from nsgrid.io.formats.text.cells import to_number
 from nsgrid.io.formats.text.table import Table
 from nsgrid.io.formats.values import unpack
 
 _SHORTEST_MARGIN = 3
+_NOTE = re.compile(r"\s*(channel|width|height|value units):\s*(.*?)[\s,;]*", re.IGNORECASE)
 
 
 def read_every_cell(request: Request, table: Table) -> Grid:
     table.check_numeric(request)
     request.check_size(*table.numbers.shape)
-    return Grid(unpack(request, table.numbers))
+    return _with_notes(Grid(unpack(request, table.numbers)), table)
 
 
 def read_matrix(request: Request, table: Table) -> Grid:
@@ -36,13 +42,40 @@ def read_matrix(request: Request, table: Table) -> Grid:
     if table.delimiter == "," and all(len(c) == 2 and c[1].isdigit() for _, c in table.rows):
         request.warn("it is read as two columns. If its commas are decimal marks, use points.")
     y, x = numbers[1:, 0], numbers[0, 1:]
+    if placed and not np.isnan(numbers[0, 0]):
+        request.warn(f"the first row and column are read as coordinates. {_literally(request)}")
     if placed and not (_counts(y) and _counts(x)):
         spacing = (even_step(y) or 1.0, even_step(x) or 1.0)
         return Grid(values, spacing=spacing, origin=(float(y[0]), float(x[0])))
     if not placed and (top or (left and not unnamed)):
         margin = "row and column" if top and left else "row" if top else "column"
         request.warn(f"the first {margin} is read as labels. {_literally(request)}")
-    return Grid(values)
+    return _with_notes(Grid(values), table)
+
+
+def _with_notes(grid: Grid, table: Table) -> Grid:
+    """With the name, units and extent that Gwyddion writes above a matrix."""
+    matches = filter(None, (_NOTE.fullmatch(note[:200]) for note in table.notes))
+    notes = {match[1].lower(): match[2] for match in matches}
+    grid = replace(grid, name=notes.get("channel", ""), units=notes.get("value units", ""))
+    sizes, units = [], []
+    for key, n in zip(("height", "width"), grid.values.shape, strict=True):
+        number, _, unit = notes.get(key, "").partition(" ")
+        sizes.append((to_number(number.replace(",", "."), ".") or 0) / n)
+        units.append(unit.strip())
+    return with_pixel_size(grid, sizes, units)
+
+
+def notes_of(grid: Grid) -> list[str]:
+    """The lines from which `_with_notes` has them again."""
+    (rows, columns), (dy, dx) = grid.values.shape, grid.spacing
+    notes = {
+        "Channel": grid.name,
+        "Width": f"{abs(dx) * columns:.15g} {grid.axis_units[1]}",
+        "Height": f"{abs(dy) * rows:.15g} {grid.axis_units[0]}",
+        "Value units": grid.units,
+    }
+    return [f"# {key}: {' '.join(text.split())}\n" for key, text in notes.items() if text]
 
 
 def _literally(request: Request) -> str:
@@ -65,10 +98,13 @@ def _is_numbering(numbers: NDArray[np.float64]) -> bool:
 
 
 def _coordinates_in_margins(numbers: NDArray[np.float64]) -> bool:
-    if min(numbers.shape) < 2 or not np.isnan(numbers[0, 0]):
+    if min(numbers.shape) < 2:
         return False
     y, x = numbers[1:, 0], numbers[0, 1:]
-    if y[0] == x[0] == 0 and _counts(y) and _counts(x):  # as pandas writes a frame
+    if not np.isnan(numbers[0, 0]):  # numpy.savetxt needs a number there, and gnuplot a count
+        if numbers[0, 0] not in (0, len(x)) or _is_even(numbers[1, 1:]):
+            return False
+    elif y[0] == x[0] == 0 and _counts(y) and _counts(x):  # as pandas writes a frame
         return True
     ramp = _is_even(numbers[1]) and _is_even(numbers[:, 1])
     return _is_even(x) and _is_even(y) and not ramp

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._data.axis_names import axis_of, split_units
+from nsgrid._data.axis_names import axis_of, counts_rows, split_units
 from nsgrid._data.lattice import Lattice, lattices
 from nsgrid.io._grid import Grid
 from nsgrid.io._request import Request
@@ -34,8 +34,8 @@ def named_axes(request: Request, table: Table) -> tuple[int, int] | None:
 
 
 def read_points(request: Request, table: Table, axes: tuple[int, int]) -> Grid:
-    """A north-up grid, whatever the order of the rows."""
-    column = _value_column(request, table, axes)
+    """North-up, whatever the order of the lines, unless y is a count of rows from the top."""
+    column = value_column(request, table, axes)
     table.check_numeric(request, np.isin(np.arange(table.numbers.shape[1]), (*axes, column)))
     kept = np.flatnonzero([any(cells) for _, cells in table.rows])
     lines = np.array([line for line, _ in table.rows])[kept]
@@ -71,10 +71,13 @@ def read_points(request: Request, table: Table, axes: tuple[int, int]) -> Grid:
         _label(table, each, default)
         for each, default in zip((*axes, column), ("y", "x", ""), strict=True)
     )
+    dy, top = -along_y.step, along_y.start + along_y.step * (shape[0] - 1)
+    if counts_rows(y_name, y_units):
+        image, dy, top = image[::-1].copy(), along_y.step, along_y.start
     return Grid(
         image,
-        spacing=(-along_y.step, along_x.step),
-        origin=(along_y.start + along_y.step * (shape[0] - 1), along_x.start),
+        spacing=(dy, along_x.step),
+        origin=(top, along_x.start),
         name=name,
         units=units,
         axis_names=(y_name, x_name),
@@ -89,7 +92,10 @@ def _label(table: Table, column: int, default: str) -> tuple[str, str]:
     return name, units or (table.units[column] if table.units else "")
 
 
-def _value_column(request: Request, table: Table, axes: tuple[int, int]) -> int:
+def value_column(
+    request: Request, table: Table, axes: tuple[int, ...], nested: bool = False
+) -> int:
+    """The one that the request names, or gives the number of."""
     names = table.names or [""] * table.numbers.shape[1]
     others = [i for i in range(len(names)) if i not in axes]
     numeric = [i for i in others if not np.isnan(table.numbers[:, i]).all()]
@@ -102,10 +108,12 @@ def _value_column(request: Request, table: Table, axes: tuple[int, int]) -> int:
         columns = others
     labels = [names[i] or str(i + 1) for i in columns]
     if request.name and request.name not in labels:
+        if request.name in (numbers := [str(i + 1) for i in columns]):
+            labels = numbers
         bare = [split_units(label)[0] for label in labels]
         if request.name.casefold() in map(str.casefold, bare):
             labels = bare
-    return columns[request.choose(request.name, labels, "value column")]
+    return columns[request.choose(request.name, labels, "value column", nested)]
 
 
 def _lattice_pair(

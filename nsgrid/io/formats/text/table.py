@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,8 @@ class Table:
     is_text: NDArray[np.bool_]
     delimiter: str
     decimal: str
+    #: The comments and titles above the rows.
+    notes: tuple[str, ...] = ()
 
     def check_numeric(self, request: Request, used: NDArray[np.bool_] | bool = True) -> None:
         """Name the first of the ``used`` cells that is not a number."""
@@ -57,22 +59,41 @@ def read_table(request: Request) -> Table:
 
     widths = Counter(len(cells) for _, cells in rows[len(rows) // 2 :] if any(cells))
     width = max(widths, key=lambda each: (widths[each], each), default=1)
+    if delimiter == " ":
+        texts = dict(lines[:100])
+        rows[:100] = [
+            (n, _spaced_names(texts.get(n, ""), width) or cells) for n, cells in rows[:100]
+        ]
     start = _first_data_row(rows, width, delimiter)
     heading, body = [row for row in rows[:start] if any(row[1])], rows[start:]
     if not any(any(cells) for _, cells in body):
         raise request.error("it holds no rows of numbers.")
     above = [
-        (n, _split(request, n, line, delimiter, False)) for n, line in comments if n < body[0][0]
+        (
+            n,
+            (delimiter == " " and _spaced_names(line, width))
+            or _split(request, n, line, delimiter, False),
+        )
+        for n, line in comments
+        if n < body[0][0]
     ]
     names, units = _names_and_units(heading, above, width, delimiter)
     if names and _names_axes(names):
         width = max(i + 1 for i, name in enumerate(names) if name)
-    body = [
-        (n, _to_width(request, n, cells, width))
-        for n, cells in body
-        if any(cells) or len(cells) >= width
-    ]
+    body = [(n, cells) for n, cells in body if any(cells) or len(cells) >= width]
+    notes = tuple(line for n, line in (*comments, *lines[:100]) if body and n < body[0][0])
+    return replace(table_of(request, body, width, delimiter, names, units), notes=notes)
 
+
+def table_of(
+    request: Request,
+    rows: list[Row],
+    width: int,
+    delimiter: str,
+    names: list[str] | None,
+    units: list[str] | None = None,
+) -> Table:
+    body = [(n, _to_width(request, n, cells, width)) for n, cells in rows]
     decimal = decimal_mark(request, body, delimiter)
     numbers, is_text = to_numbers([cell for _, cells in body for cell in cells], decimal)
     return Table(
@@ -84,6 +105,12 @@ def read_table(request: Request) -> Table:
         delimiter,
         decimal,
     )
+
+
+def _spaced_names(line: str, width: int) -> list[str] | None:
+    """PyMca and SPEC put two spaces between names, so that a name may hold one, as "Fe K" does."""
+    names = re.split(r"\s{2,}", line.strip().removeprefix("L ").strip())
+    return names if len(names) == width and _names_axes(names) else None
 
 
 def _cells(line: str, delimiter: str, strict: bool = False) -> list[str]:
@@ -147,7 +174,7 @@ def _is_number(cell: str) -> bool:
 
 def _is_heading(cells: list[str], width: int, delimiter: str) -> bool:
     """Whether a row names the columns x and y. Between spaces, a sentence may hold both."""
-    if delimiter == " " and len(_with_units_joined(cells)) != width:
+    if delimiter == " " and width not in (len(cells), len(_with_units_joined(cells))):
         return False
     return not any(map(_is_number, cells[:200])) and _names_axes(cells)
 
@@ -175,7 +202,7 @@ def _names_and_units(
 ) -> tuple[list[str] | None, list[str] | None]:
     rows = [cells for _, cells in heading]
     for i, cells in enumerate([*rows, *(cells for _, cells in comments[-1:])]):
-        cells = _with_units_joined(cells) if delimiter == " " else cells
+        cells = _with_units_joined(cells) if delimiter == " " and len(cells) != width else cells
         is_comment = i == len(rows)
         if _is_heading(cells, width, delimiter) and (len(cells) == width or not is_comment):
             below = rows[i + 1] if i + 1 < len(rows) else []

@@ -1,9 +1,10 @@
 """NumPy's ``.npy`` and ``.npz``, without pickle."""
 
+import contextlib
 import functools
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,33 +12,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._util.memory import check_memory
-from nsgrid.io._grid import Grid, coordinates
+from nsgrid.io._encoding import Encoding
+from nsgrid.io._grid import Grid, Sink, Window, coordinates
 from nsgrid.io._request import Request
-from nsgrid.io.formats.variables import Index, Variable, read_variable, storable_names
+from nsgrid.io.formats.arrays.layout import storable_names
+from nsgrid.io.formats.arrays.variables import Contents, Index, Variable
 
 
-def read_npy(request: Request) -> Grid:
+@contextlib.contextmanager
+def opened_npy(request: Request) -> Iterator[Contents]:
     def load(index: Index) -> NDArray[Any]:
         return np.load(request.path, mmap_mode="r", allow_pickle=False)[index]
 
     with request.reading("a NumPy array"):
         with request.path.open("rb") as stream:
             shape, dtype = _header(stream)
-        return read_variable(request, {"": Variable(shape, dtype, load)})[0]
+        yield Contents({"": Variable(shape, dtype, load)})
 
 
-def read_npz(request: Request) -> Grid:
+@contextlib.contextmanager
+def opened_npz(request: Request) -> Iterator[Contents]:
     with request.reading("a NumPy archive"), zipfile.ZipFile(request.path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         if "xl/workbook.xml" in archive.namelist():
             raise request.error("it is an Excel workbook. Save the sheet as CSV.")
+        if archive.namelist() and not members:
+            raise request.error("it is a zip archive that holds no NumPy arrays. Unpack it.")
         variables = {}
         for member in members:
             with archive.open(member) as stream:
                 shape, dtype = _header(stream)
             load = functools.partial(load_member, archive, member)
-            variables[member.removesuffix(".npy")] = Variable(shape, dtype, load)
-        return read_variable(request, variables)[0]
+            if not dtype.hasobject or len(members) == 1:  # Objects would need pickle.
+                variables[member.removesuffix(".npy")] = Variable(shape, dtype, load)
+        yield Contents(variables)
 
 
 def load_member(archive: zipfile.ZipFile, member: str, index: Index = ()) -> NDArray[Any]:
@@ -64,12 +72,24 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
-def write_npy(path: Path, grid: Grid) -> None:
+@contextlib.contextmanager
+def created_npy(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Iterator[Sink]:
+    # Plain writes, since a mapped file would kill the process on a full disk.
+    dtype, columns = np.dtype(encoding.dtype), grid.values.shape[-1]
+
+    def sink(window: Window, stored: NDArray[Any]) -> None:
+        for row, line in enumerate(stored, window[0].start):
+            stream.seek(start + dtype.itemsize * (row * columns + window[1].start))
+            stream.write(line.tobytes())
+
     with path.open("wb") as stream:
-        np.save(stream, grid.values, allow_pickle=False)
+        description = {"descr": dtype.str, "fortran_order": False, "shape": grid.values.shape}
+        np.lib.format.write_array_header_1_0(stream, description)
+        start = stream.tell()
+        yield sink
 
 
-def write_npz(path: Path, grid: Grid) -> None:
+def write_npz(path: Path, grid: Grid, encoding: Encoding) -> None:
     name, y, x = storable_names(grid)
     arrays = {name: grid.values}
     if grid.origin is not None:

@@ -1,0 +1,184 @@
+"""One band of a raster: its header, and its values in any window."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nsgrid._util.checks import Array
+from nsgrid.io._affine import with_transform
+from nsgrid.io._encoding import Encoding
+from nsgrid.io._grid import Grid, Load, Window, blank, with_layout, with_metadata
+from nsgrid.io._metadata import Metadata
+from nsgrid.io._request import Request, listing
+from nsgrid.io.formats.gdal import microscopy
+from nsgrid.io.formats.gdal.datasets import TiffLayout, opened
+from nsgrid.io.formats.gdal.references import local_files
+from nsgrid.io.formats.values import check_real, unpack
+
+#: The tag for the unit of the coordinates, where no reference system gives it.
+COORDINATE_UNITS = "COORDINATE_UNITS"
+
+_COLOURS = ["red", "green", "blue"]
+_TITLES = {"GTiff": "TIFF", "PNG": "PNG", None: "a raster"}
+# In these formats for pictures, a palette is a way to compress grey levels.
+_PICTURES = "PNG", "GIF", "BMP"
+
+
+@dataclass(frozen=True)
+class _Band:
+    dataset: str
+    driver: str | None
+    number: int
+    #: The grey level of each stored index, or NaN where that is transparent.
+    levels: Array | None
+
+
+def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
+    """Without a driver, GDAL finds one."""
+    with request.reading(_TITLES[driver]):
+        local_files(request, driver)
+        with opened(name := str(request.path.absolute()), driver) as file:
+            tags, parts = file.tags(), file.subdatasets if driver or not file.count else []
+            nested = file.count != 1
+            _check_length(request, file)
+        labels = [part.rpartition(":")[2].strip('"/') for part in parts]
+        if driver == "GTiff":
+            description = tags.get(microscopy.DESCRIPTION, "")
+            labels = microscopy.page_names(request.path, description, len(parts) or 1)
+        page, wanted, prefix = 0, request.name, ""
+        if parts:
+            word, _, wanted = (request.name or "").partition(":")
+            page = _choose_page(request, word, labels, nested)
+            name, prefix = parts[page], f"{word}:"
+        label = labels[page] if labels else ""
+        with opened(name, driver) as dataset:
+            request.check_size(dataset.height, dataset.width)
+            number = _choose_band(request, dataset, wanted or None, prefix, label)
+            header = _place(
+                request, _describe(request, dataset, number, label, bool(wanted)), dataset
+            )
+            band = _Band(name, driver, number, _grey_levels(request, dataset, number))
+            if dataset.transform.is_identity and header.origin is None:
+                header = microscopy.with_calibration(header, tags, page, len(parts) or 1)
+    return header, functools.partial(_load, request, band)
+
+
+def _check_length(request: Request, dataset: Any) -> None:
+    """GDAL reads the lost end of an ENVI file as zeros."""
+    header = dataset.tags(ns="ENVI")
+    if dataset.driver == "ENVI" and header.get("file_compression", "0") == "0":
+        band = dataset.height * dataset.width * np.dtype(dataset.dtypes[0]).itemsize
+        needed = int(header.get("header_offset", 0)) + dataset.count * band
+        if (size := request.path.stat().st_size) < needed:
+            raise ValueError(f"it has {size} bytes, but its ENVI header describes {needed}")
+
+
+def _load(request: Request, band: _Band, window: Window) -> Array:
+    bounds = tuple((part.start, part.stop) for part in window)
+    with request.reading(_TITLES[band.driver]), opened(band.dataset, band.driver) as dataset:
+        stored = dataset.read(band.number, window=bounds)
+        scale, offset = dataset.scales[band.number - 1], dataset.offsets[band.number - 1]
+        packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+        values = unpack(request, stored if band.levels is None else band.levels[stored], packing)
+        values[dataset.read_masks(band.number, window=bounds) == 0] = np.nan
+        # GDAL's mask heeds alpha only in two or four bands of bytes or uint16, without nodata.
+        for other, kind in zip(dataset.indexes, dataset.colorinterp, strict=True):
+            if kind.name == "alpha" and other != band.number:
+                values[~(dataset.read(other, window=bounds) > 0)] = np.nan
+    return values
+
+
+def _choose_page(request: Request, word: str, labels: list[str], nested: bool) -> int:
+    numbers = [str(number + 1) for number in range(len(labels))]
+    if word in numbers or not any(labels):
+        return request.choose(word or None, numbers, "page", nested)
+    if word or len(labels) == 1:
+        return request.choose(word or None, labels, "page")
+    error = request.several(numbers, f"it holds {len(labels)} pages: {_numbered(labels)}.")
+    error.nested = nested
+    raise error
+
+
+def _numbered(titles: list[str]) -> str:
+    return listing([f"{n} ({title})" if title else f"{n}" for n, title in enumerate(titles, 1)])
+
+
+def _choose_band(request: Request, dataset: Any, name: str | None, prefix: str, label: str) -> int:
+    kinds = [kind.name for kind in dataset.colorinterp]
+    titles = [
+        title or (kind if kind in _COLOURS else label if dataset.count == 1 else "")
+        for title, kind in zip(dataset.descriptions, kinds, strict=True)
+    ]
+    if name is None:
+        bands = [band for band in dataset.indexes if kinds[band - 1] != "alpha"] or [1]
+        if len(bands) == 1 or (len(bands) == 3 and kinds[:3] == _COLOURS and _is_grey(dataset)):
+            return bands[0]
+        names = [f"{prefix}{band}" for band in bands]
+        raise request.several(names, f"it holds {dataset.count} bands: {_numbered(titles)}.")
+    for keys in (map(str, dataset.indexes), titles, map(str.casefold, titles)):
+        matches = [band for band, key in enumerate(keys, 1) if key in (name, name.casefold())]
+        if len(matches) == 1:
+            return matches[0]
+    raise request.error(f"it has no single band named {name!r}. Choose from {_numbered(titles)}.")
+
+
+def _is_grey(dataset: Any) -> bool:
+    blocks = (dataset.read((1, 2, 3), window=window) for _, window in dataset.block_windows(1))
+    return all((block == block[0]).all() for block in blocks)
+
+
+def _grey_levels(request: Request, dataset: Any, band: int) -> Array | None:
+    """Outside the formats for pictures, a palette only says how to show the measurements."""
+    if dataset.colorinterp[band - 1].name != "palette":
+        return None
+    palette = dataset.colormap(band)
+    table = np.array([palette[index] for index in range(len(palette))], float)
+    is_picture = dataset.driver in _PICTURES
+    used = np.unique(dataset.read(band)) if is_picture else np.arange(len(table))
+    if used.max() >= len(table) or np.ptp(table[used, :3], axis=1).any():
+        request.warn("it has a colour palette; the values read are the indices into that palette.")
+    elif is_picture:
+        if (table[used, 0] != used).any():
+            request.warn("it has a grey palette; the values read are its levels, not its indices.")
+        return np.where(table[:, 3] > 0, table[:, 0], np.nan)
+    return None
+
+
+def _describe(request: Request, dataset: Any, band: int, label: str, chosen: bool) -> Grid:
+    dtype = np.dtype(dataset.dtypes[band - 1].replace("complex_int16", "complex64"))
+    check_real(request, dtype)
+    numbered = f"band {band}" if dataset.count > 1 and chosen else ""
+    grid = Grid(
+        blank(dataset.shape),
+        name=dataset.descriptions[band - 1] or f"{label} {numbered}".strip(),
+        units=dataset.units[band - 1] or "",
+    )
+    tags = {key: text for key, text in dataset.tags().items() if key != COORDINATE_UNITS}
+    if microscopy.describes_storage(tags.get(microscopy.DESCRIPTION, "")):
+        del tags[microscopy.DESCRIPTION]
+    packing = (each[band - 1] for each in (dataset.scales, dataset.offsets, dataset.nodatavals))
+    return with_metadata(
+        grid, Metadata.of(tags, dataset.tags(band), Encoding(dtype.name, *packing))
+    )
+
+
+def _place(request: Request, grid: Grid, dataset: Any) -> Grid:
+    tags = {key: text for key, text in dataset.tags().items() if key == "AREA_OR_POINT"}
+    crs, transform = dataset.crs, dataset.transform
+    options = {"rpcs": dataset.tags(ns="RPC")} if dataset.tags(ns="RPC") else {}
+    points, points_crs = dataset.gcps
+    if transform.is_identity and (points or not crs):
+        options |= {"gcps": points, "crs": points_crs} if points else {}
+        return with_layout(grid, TiffLayout(options, tags))
+    units = dataset.tags().get(COORDINATE_UNITS, "")
+    if crs:
+        units = "degrees" if crs.is_geographic else crs.linear_units.replace("unknown", "")
+    grid = replace(
+        with_layout(grid, TiffLayout(options | {"crs": crs, "transform": transform}, tags)),
+        axis_names=("latitude", "longitude") if units.startswith("degree") else ("y", "x"),
+        axis_units=(units, units),
+        crs=crs.to_wkt() if crs else None,
+    )
+    return with_transform(request, grid, transform.to_gdal())
