@@ -1,0 +1,181 @@
+"""What is wrong with a fit. Each message says what that does to the results, and what to do."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from nsgrid._diagnostics._lines import offset_variance
+from nsgrid._diagnostics._residuals import FALSE_ALARMS
+from nsgrid._diagnostics._variograms import DIRECTIONS, Variograms, paired
+from nsgrid._parts import Parts
+from nsgrid._util.checks import Array, Mask
+from nsgrid.kernels import LINES
+from nsgrid.prediction import wild_pixels
+
+# A large image shows up any model. So a semivariance must also be out by this factor, at which
+# a standard deviation is out by a fifth or more; and two directions by this one against each other.
+_NOTABLE_MISFIT, _NOTABLE_ANISOTROPY = 1.5, 1.3
+# Beyond these lags, directions differ too much by chance to show anything.
+_SHORT_LAGS = 1, 2, 4
+# A semivariance from fewer pairs is too far from log-normal to be tested.
+_LEAST_PAIRS = 100
+# Of the semivariance between neighbours. The summary passes over outliers that make up less.
+_NOTABLE_SHARE = 0.05
+# Of the pixels. More outliers than this are the data's nature, and fewer ties move no estimate.
+_MANY_OUTLIERS, _LEAST_CLIPPED = 0.002, 0.001
+_NAMED_PIXELS = 3
+
+
+def find_problems(parts: Parts, outliers: Mask) -> dict[str, str]:
+    """Messages by name. The other checks leave the `outliers` out."""
+    variograms = Variograms(parts, outliers)
+    offsets = [offset_variance(variograms, axis) for axis in (0, 1)]
+    messages = {
+        "outliers": _outliers(parts, outliers),
+        "stripes": _stripes(parts, offsets),
+        "clipping": _clipping(parts.problem.y[parts.problem.layout.observed]),
+        # Stripes make the two axes differ, and have a remedy of their own.
+        "anisotropy": _anisotropy(variograms, diagonals_only=any(offsets)),
+        "variogram": _misfit(variograms, outliers.any() or any(offsets)),
+    }
+    return {name: message for name, message in messages.items() if message}
+
+
+def quick_problems(parts: Parts) -> dict[str, str]:
+    """Those that need no solve: all but the outliers that only the model reveals."""
+    wild = wild_pixels(np.where(parts.problem.layout.observed, parts.problem.y, np.nan))
+    problems = find_problems(parts, wild)
+    if wild.any() and _share(parts, wild) < _NOTABLE_SHARE:
+        del problems["outliers"]
+    return problems
+
+
+def _share(parts: Parts, outliers: Mask) -> float:
+    """Of the semivariance between neighbours: the part that the outliers add."""
+    field = parts.residuals / parts.problem.scale
+    regions, means = parts.regions, []
+    for grid in (field, np.where(outliers, np.nan, field)):
+        ends = [paired(field.shape, step) for step in DIRECTIONS[:2]]
+        steps = np.concatenate([(grid[a] - grid[b])[regions[a] == regions[b]] for a, b in ends])
+        means.append(np.nansum(steps**2) / max(np.count_nonzero(np.isfinite(steps)), 1))
+    return max(1 - means[1] / means[0], 0) if means[0] else 0.0
+
+
+def _outliers(parts: Parts, outliers: Mask) -> str | None:
+    if not (count := np.count_nonzero(outliers)):
+        return None
+    places = [f"({row}, {column})" for row, column in np.argwhere(outliers)[:_NAMED_PIXELS]]
+    listed = ", ".join(places) + (" and others" if count > _NAMED_PIXELS else "")
+    subject = "1 pixel is" if count == 1 else f"{count:,} pixels are"
+    remedy = "If they are faults, set them to NaN and fit again; `diagnose().outliers` marks them."
+    if count > max(_MANY_OUTLIERS * parts.problem.layout.n_observed, 20):
+        remedy += " So many may be real, and call for a logarithm of the data or for more regions."
+    return (
+        f"{subject} far from what the neighbours predict, at (row, column) {listed}. Outliers make "
+        f"up {_share(parts, outliers):.0%} of the semivariance between neighbours. They inflate "
+        f"the nugget and the errors of predictions, and distort ranges and smoothness. {remedy}"
+    )
+
+
+def _stripes(parts: Parts, variances: list[float]) -> str | None:
+    found = {along: variance for along, variance in zip(LINES, variances, strict=True) if variance}
+    if not found:
+        return None
+    sizes = " and ".join(f"{parts.problem.scale * each**0.5:.2g}" for each in found.values())
+    kernels = " + ".join(f'Stripes(along="{along}")' for along in found)
+    return (
+        f"The {' and '.join(found)} are offset from one another, with a standard deviation of "
+        f"about {sizes}. The fit takes that for texture, so ranges and smoothness are wrong by "
+        f"more than their intervals allow. Add {kernels} to the shared kernel, or pass --stripes "
+        f"{'both' if len(found) > 1 else next(iter(found))}."
+    )
+
+
+def _clipping(values: Array) -> str | None:
+    levels, counts = np.unique(values, return_counts=True)
+    found = []
+    for name, ordered in (("least", slice(None)), ("greatest", slice(None, None, -1))):
+        count, *inner = counts[ordered][:4]
+        # Rounded data have ties at every level. A pile is twice those next to it, beyond chance.
+        usual = max(inner, default=math.inf)
+        if count >= max(2 * usual + 4 * math.sqrt(usual), _LEAST_CLIPPED * len(values)):
+            found.append(
+                f"{count:,} pixels ({count / len(values):.1%}) have exactly the {name} value, "
+                f"{levels[ordered][0]:.6g}"
+            )
+    if not found:
+        return None
+    return (
+        f"{', and '.join(found)}, as at a detector's limit or a marker of gaps. Flat patches make "
+        "variances and slopes too small, and predictions may pass the limit. Set markers to NaN. "
+        "For a real limit, fit with and without those pixels, and trust what both fits agree on."
+    )
+
+
+def _where(variograms: Variograms, region: int, lag: int) -> str:
+    place = f"In region {region}, at" if variograms.count > 1 else "At"
+    return f"{place} a lag of {lag} pixel{'s' * (lag > 1)}"
+
+
+def _worst(logs: Array, errors: Array, tested: Mask, factor: float, centres: Array) -> Array | None:
+    """The index of the largest log-ratio that is both notable and beyond chance, if any."""
+    limit = -special.ndtri(FALSE_ALARMS / 2 / max(np.count_nonzero(tested), 1))
+    failed = tested & (np.abs(logs - centres) > limit * errors) & (np.abs(logs) > math.log(factor))
+    if not failed.any():
+        return None
+    return np.array(np.unravel_index(np.where(failed, np.abs(logs), 0).argmax(), logs.shape))
+
+
+def _log_ratios(
+    variograms: Variograms, directions: tuple[tuple[int, int], ...], lags: tuple[int, ...]
+) -> tuple[Array, Array, Mask]:
+    """Of the empirical to the fitted semivariances; their spreads; and which can be tested."""
+    found = variograms.along(directions, lags)
+    tested = found.reliable & (found.pairs >= _LEAST_PAIRS) & (found.empirical > 0)
+    ratios = np.divide(found.empirical, found.fitted, out=np.ones(tested.shape), where=tested)
+    return np.log(ratios), found.spread, tested
+
+
+def _anisotropy(variograms: Variograms, diagonals_only: bool) -> str | None:
+    # Along the rows against down them, and one diagonal against the other.
+    directions = DIRECTIONS[2 * diagonals_only :]
+    each = [_log_ratios(variograms, (step,), _SHORT_LAGS) for step in directions]
+    logs, spreads, tested = (np.array(values) for values in zip(*each, strict=True))
+    contrasts, errors = logs[::2] - logs[1::2], np.hypot(spreads[::2], spreads[1::2])
+    centres = (spreads[1::2] ** 2 - spreads[::2] ** 2) / 2
+    worst = _worst(contrasts, errors, tested[::2] & tested[1::2], _NOTABLE_ANISOTROPY, centres)
+    if worst is None:
+        return None
+    (pair, region, lag), contrast = worst, contrasts[tuple(worst)]
+    rough, smooth = ("from row to row", "along the rows")[:: 1 if contrast > 0 else -1]
+    if pair or diagonals_only:
+        rough, smooth = "along one diagonal", "along the other"
+    return (
+        f"{_where(variograms, region, _SHORT_LAGS[lag])}, the semivariance {rough} is "
+        f"{math.exp(abs(contrast)):.2g} times that {smooth}, beyond what the model allows. A range "
+        "is then a compromise between directions, and predictions lose accuracy. Give the kernels "
+        "anisotropy=None and angle=None, or pass --anisotropic; and check the pixel's size."
+    )
+
+
+def _misfit(variograms: Variograms, has_cause: bool) -> str | None:
+    longest = max(max(variograms.labels.shape) // 3, 1)
+    lags = tuple(2**power for power in range(longest.bit_length()))
+    logs, spreads, tested = _log_ratios(variograms, DIRECTIONS[:2], lags)
+    if (worst := _worst(logs, spreads, tested, _NOTABLE_MISFIT, -(spreads**2) / 2)) is None:
+        return None
+    (region, lag), log = worst, logs[tuple(worst)]
+    factor = f"{math.exp(abs(log)):,.{int(abs(log) < math.log(10))}f}"
+    size, errors = (f"{factor} times", "wide") if log < 0 else (f"1/{factor} of", "narrow")
+    remedy = (
+        'shared="auto" or a sum of kernels, shared=None (--no-shared) if the regions have little '
+        "in common, or a trend as covariates; and free any parameter that is held"
+    )
+    return (
+        f"{_where(variograms, region, lags[lag])}, the fitted semivariance is {size} the data's. "
+        "The likelihood follows the finest scales, so variances and ranges do not describe this "
+        f"one, and the intervals of levels and of predictions across such a distance are too "
+        f"{errors}. {'Deal with the other problems first, then try' if has_cause else 'Try'} "
+        f"{remedy}."
+    )
