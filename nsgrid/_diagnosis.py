@@ -5,7 +5,7 @@ from typing import Any
 from nsgrid import io
 from nsgrid._diagnostics import LeaveOneOut, find_problems, ranked_outliers
 from nsgrid._parts import Parts
-from nsgrid._plots import canvas_for, draw_diagnostics, grid_for
+from nsgrid._plots import draw_checks, figure_for, grid_for
 from nsgrid._util.checks import Array, Mask
 
 
@@ -47,13 +47,13 @@ class Diagnosis:
         The options and the result are those of `Fit.plot`.
         """
         grid = grid_for(self._parts, like)
-        draw_diagnosis(figure := canvas_for(figure), self, grid)
+        draw_diagnosis(figure := figure_for(figure), self, grid)
         return figure
 
 
 def draw_diagnosis(figure: Any, diagnosis: Diagnosis, grid: io.Grid) -> None:
     found = diagnosis._residuals, diagnosis._outliers, diagnosis._problems
-    draw_diagnostics(figure, diagnosis._parts, grid, *found)
+    draw_checks(figure, diagnosis._parts, grid, *found)
 
 
 def list_outliers(diagnosis: Diagnosis) -> list[tuple[int, int, float, float]]:

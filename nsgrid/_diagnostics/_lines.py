@@ -69,10 +69,9 @@ def _evidence(left: Array, right: Array) -> float:
 def _modelled(variograms: Variograms, axis: int) -> float:
     """The largest variance of offsets that the model's covariance amounts to, half a line away."""
     largest = 0.0
-    for k in range(variograms.count):
-        box, inside = variograms.region(k)
+    for k, (box, _) in enumerate(variograms.regions):
         if box is not None and box.shape[axis] > 2 and box.shape[1 - axis] >= _LEAST_LENGTH:
-            table = np.moveaxis(variograms.covariance(k, box, inside), axis, 0)
+            table = np.moveaxis(variograms.covariance(k), axis, 0)
             across = table[len(table) // 2 - 2 :, 3 * table.shape[1] // 4][:5]
             largest = max(largest, float(across @ [0.25, -1, 1.5, -1, 0.25]) / _GAIN)
     return largest

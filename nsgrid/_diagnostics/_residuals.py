@@ -112,7 +112,11 @@ def _robust_scale(values: Array) -> float:
     return float(np.quantile(np.abs(values), _QUANTILE) / special.ndtri((1 + _QUANTILE) / 2))
 
 
-def ranked_outliers(y: Array, residuals: Array, outliers: Mask) -> list[tuple[int, int, float, float]]:
+def ranked_outliers(
+    y: Array, residuals: Array, outliers: Mask
+) -> list[tuple[int, int, float, float]]:
     """The row, column, value and residual of each, the worst first."""
-    found = [(i, j, float(y[i, j]), float(residuals[i, j])) for i, j in np.argwhere(outliers).tolist()]
+    found = [
+        (i, j, float(y[i, j]), float(residuals[i, j])) for i, j in np.argwhere(outliers).tolist()
+    ]
     return sorted(found, key=lambda each: -abs(each[3]))

@@ -42,7 +42,7 @@ class Variogram:
     @property
     def reliable(self) -> Mask:
         enough = self.pairs >= np.clip(self.pairs[:, :1] / 2, 1, _FEWEST_PAIRS)
-        return enough & (self.fitted > 0) & np.isfinite(self.spread)
+        return enough & (self.fitted > 0)
 
     def quantile(self, z: float) -> Array:
         """What `empirical` stays below as often as a standard normal variable stays below z."""
@@ -80,6 +80,11 @@ class Variograms:
         if layout.weights is not None:
             self.labels = np.abs(layout.weights).argmax(axis=0).astype(np.int32)
         self.count = max(layout.n_local, 1)
+        #: For each region, the box around its pixels, if it has any, and those pixels within it.
+        self.regions: list[tuple[Box | None, Mask]] = []
+        for k in range(self.count):
+            box = Box.around(inside := (self.labels == k) & np.isfinite(self.residuals))
+            self.regions.append((box, inside[box.slices] if box else inside))
         self._tables: dict[int, Array] = {}
 
     def _table(self, process: int) -> Array:
@@ -95,8 +100,10 @@ class Variograms:
             self._tables[process] = table
         return self._tables[process]
 
-    def covariance(self, region: int, box: Box, inside: Mask) -> Array:
-        """The sum of a region's processes, with lag 0 in the centre; weights by their mean square."""
+    def covariance(self, region: int) -> Array:
+        """A region's processes together, with lag 0 in the centre. A weight counts by its RMS."""
+        box, inside = self.regions[region]
+        assert box is not None
         weights, half = self._layout.weights, np.zeros((box.rows, 2 * box.columns - 1))
         shares = {0: 1.0, 1 + region: 1.0} if self._layout.n_local else {0: 1.0}
         if weights is not None:
@@ -107,34 +114,36 @@ class Variograms:
             half += share * table[: box.rows, cut : table.shape[1] - cut]
         return np.concatenate([half[:0:-1, ::-1], half])
 
-    def region(self, region: int) -> tuple[Box | None, Mask]:
-        """The box around a region's pixels, and those pixels within it."""
-        inside = (self.labels == region) & np.isfinite(self.residuals)
-        box = Box.around(inside)
-        return box, inside[box.slices] if box else inside
+    def along(
+        self,
+        directions: Sequence[Pair],
+        lags: Sequence[int] | NDArray[np.intp],
+        spreads: Mask | bool = True,
+    ) -> Variogram:
+        """At each multiple `lags` of the steps in `directions`, whose pairs are pooled.
 
-    def along(self, directions: Sequence[Pair], lags: Sequence[int] | NDArray[np.intp]) -> Variogram:
-        """At each multiple `lags` of the steps in `directions`, whose pairs are pooled."""
-        empirical, fitted, pairs, spread = np.full((4, self.count, len(lags)), np.nan)
-        for k in range(self.count):
-            box, inside = self.region(k)
-            pairs[k] = 0
+        The spread is most of the cost, so it is left NaN where `spreads[region, lag]` is False.
+        """
+        empirical, fitted, spread = np.full((3, self.count, len(lags)), np.nan)
+        pairs, wanted = np.zeros(spread.shape), np.broadcast_to(spreads, spread.shape)
+        for k, (box, inside) in enumerate(self.regions):
             if box is None:
                 continue
-            field, covariance = self.residuals[box.slices], self.covariance(k, box, inside)
+            field = np.where(inside, self.residuals[box.slices], 0)
+            covariance = self.covariance(k) if wanted[k].any() else np.zeros(0)
             for i, lag in enumerate(lags):
-                starts, sums = {}, np.zeros(2)
+                found, sums = {}, np.zeros(2)
                 for step in ((lag * dy, lag * dx) for dy, dx in directions):
                     first, second = paired(box.shape, step)
-                    if (both := inside[first] & inside[second]).any():
-                        starts[step] = np.zeros(box.shape, bool)
-                        starts[step][first] = both
-                        pairs[k, i] += np.count_nonzero(both)
-                        sums[0] += np.sum((field[first] - field[second]) ** 2, where=both) / 2
+                    if count := np.count_nonzero(both := inside[first] & inside[second]):
+                        found[step], steps = both, field[first] - field[second]
+                        pairs[k, i] += count
+                        sums[0] += np.einsum("ij,ij->", steps * both, steps) / 2
                         sums[1] += self._expected(k, box, step, both)
-                if starts:
+                if found:
                     empirical[k, i], fitted[k, i] = self._unit * sums / pairs[k, i]
-                    spread[k, i] = _spread(covariance, starts)
+                if found and wanted[k, i]:
+                    spread[k, i] = _spread(covariance, found)
         return Variogram(empirical, fitted, pairs, spread)
 
     def _expected(self, region: int, box: Box, step: Pair, both: Mask) -> float:
@@ -155,11 +164,15 @@ class Variograms:
         return total
 
 
-def _spread(covariance: Array, starts: dict[Pair, Mask]) -> float:
-    """`starts` marks the first pixel of each pair, by its step."""
+def _spread(covariance: Array, pairs: dict[Pair, Mask]) -> float:
+    """`pairs` has a mask for each step, over the slices of `paired`."""
     centre = np.array(covariance.shape) // 2
     strides = [math.ceil((n + 1) / _MOST_SIDE) for n in centre]
-    masks = {step: mask[:: strides[0], :: strides[1]] for step, mask in starts.items()}
+    masks = {}
+    for step, both in pairs.items():
+        starts = np.zeros(centre + 1, bool)
+        starts[paired(starts.shape, step)[0]] = both
+        masks[step] = starts[:: strides[0], :: strides[1]]
     sides = next(iter(masks.values())).shape
     torus = [scipy.fft.next_fast_len(2 * n - 1, real=True) for n in sides]
     spectra = {step: scipy.fft.rfft2(mask, torus) for step, mask in masks.items()}

@@ -170,6 +170,15 @@ class System:
             entries = coefficients[kinds, used].ravel(), cells.ravel(), starts
             yield scipy.sparse.csr_array(entries, shape=(len(kinds), self.layout.grid.size))
 
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of U U' as a field. Its root is within about 1% of that of K⁻¹.
+
+        Stripes are left out, since they change it by about one part in a line's length.
+        """
+        size = self.layout.grid.size
+        blocks = (np.bincount(u.indices, u.data**2, size) for u in self.factor_columns())
+        return sum(blocks, np.zeros(size))
+
     @cached_property
     def stripes(self) -> StripedFactor | None:
         """What takes the place of U U' in a model with `Stripes`."""
