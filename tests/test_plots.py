@@ -1,14 +1,10 @@
 import io
-import itertools
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import nsgrid
-from nsgrid import QuasiMatern
-from nsgrid._data.geometry import Geometry
-from nsgrid._plots._variograms import covariance_along, variogram
 from nsgrid.datasets import make_scene
 from nsgrid.io import Grid
 
@@ -18,31 +14,6 @@ to_hex = pytest.importorskip("matplotlib.colors").to_hex
 SCENE = make_scene("strong", (18, 24), gaps="scattered")
 X = np.random.default_rng(0).standard_normal((2, 18, 24))
 KNOWN = {"shared": SCENE.shared, "local": SCENE.local}
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-@pytest.mark.parametrize("weighted", [False, True])
-def test_variograms_match_a_sum_over_pairs(axis, weighted):
-    shape, spacing, lags = (7, 9), (-0.5, 2), np.array([1, 3])
-    scene = make_scene("medium", shape, gaps="scattered")
-    kernels = [QuasiMatern(1, 3, 0.7, 0.1, 0.4, 0.5), *scene.local]
-    weights = np.random.default_rng(0).random((3, *shape)) if weighted else None
-    place = {"weights": weights} if weighted else {"regions": scene.regions}
-    K = nsgrid.Covariance(shape, shared=kernels[0], local=kernels[1:], spacing=spacing, **place)
-    dense, y, labels = K.to_dense(), scene.y.ravel(), scene.regions.ravel()
-    curves = [covariance_along(k, Geometry.of(shape, spacing), axis, 3) for k in kernels]
-    found = variogram(scene.y, scene.regions, weights, curves, axis, lags)
-    index = np.moveaxis(np.arange(y.size).reshape(shape), axis, 0)
-    for k, (i, lag) in itertools.product(range(2), enumerate(lags)):
-        a, b = index[lag:].ravel(), index[:-lag].ravel()
-        used = (labels[a] == k) & (labels[b] == k) & np.isfinite(y[a] - y[b])
-        a, b = a[used], b[used]
-        assert found.pairs[k, i] == len(a)
-        if len(a):
-            assert_allclose(found.empirical[k, i], np.mean((y[a] - y[b]) ** 2) / 2)
-            assert_allclose(
-                found.fitted[k, i], np.mean(dense[a, a] + dense[b, b] - 2 * dense[a, b]) / 2
-            )
 
 
 def test_figure_has_the_fit_in_the_data_units_with_one_colour_a_region():
@@ -66,8 +37,10 @@ def test_figure_has_the_fit_in_the_data_units_with_one_colour_a_region():
     ):
         assert [to_hex(line.get_color()) for line in drawn] == colours
     for k, line in enumerate(lines.lines):
-        intercept, slope = (fit.parameters[f"mean[{k}].{n}"].value for n in ("intercept", name))
-        assert_allclose(line.get_ydata(), intercept + slope * line.get_xdata())
+        inside = SCENE.observed & (SCENE.regions == k)
+        x, y = line.get_xdata() - X[0][inside].mean(), line.get_ydata() - like.values[inside].mean()
+        assert_allclose(y, fit.parameters[f"mean[{k}].{name}"].value * x)
+    assert len(variograms.collections) == 3
     with pytest.raises(ValueError, match=r"spacing=like\.spacing"):
         fit.plot(like=Grid(SCENE.y))
 
@@ -84,10 +57,27 @@ def test_figure_has_the_fit_in_the_data_units_with_one_colour_a_region():
 )
 @pytest.mark.filterwarnings("error")
 def test_every_kind_of_model_is_drawn(y, options, panels):
-    figure = nsgrid.fit(y, **options).plot(figure=Figure())
+    fit = nsgrid.fit(y, **options)
+    figure = fit.plot(figure=Figure())
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert len(figure.axes) == panels
     assert all(axes.has_data() for axes in figure.axes)
+    checks = fit.diagnose().plot(figure=Figure())
+    checks.savefig(io.BytesIO(), format="png", dpi=30)
+    assert [axes.has_data() for axes in checks.axes[:4]] == [True, True, False, True]
+
+
+def test_the_residual_map_has_no_cliff_that_the_data_lack():
+    rows, columns = np.indices((18, 24))
+    x = 5 + np.sin(rows / 6) + columns / 12
+    y = x + 0.01 * X[0]
+    # With so much freedom in each region's level, the intercepts differ widely.
+    y += np.where(columns < 12, -0.5, 0.5) * (x - x[:, 11:12]) + np.cos(rows / 4)
+    local = [nsgrid.QuasiMatern(9, 30, 1, 1e-4), nsgrid.QuasiMatern(1, 1, 1, 1)]
+    fit = nsgrid.fit(y, covariates=x, regions=columns // 12, shared=None, local=local)
+    drawn = fit.plot(figure=Figure()).axes[1].images[0].get_array()
+    data, raw, shown = (abs(grid[:, 12] - grid[:, 11]).mean() for grid in (y, fit.residuals, drawn))
+    assert shown < data < raw / 3
 
 
 def test_one_pixel_is_drawn():

@@ -1,10 +1,12 @@
 """What is wrong with a fit. Each message says what that does to the results, and what to do."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
+from nsgrid._data.geometry import Pair
 from nsgrid._diagnostics._lines import offset_variance
 from nsgrid._diagnostics._residuals import FALSE_ALARMS
 from nsgrid._diagnostics._variograms import DIRECTIONS, Variograms, paired
@@ -27,17 +29,18 @@ _MANY_OUTLIERS, _LEAST_CLIPPED = 0.002, 0.001
 _NAMED_PIXELS = 3
 
 
-def find_problems(parts: Parts, outliers: Mask) -> dict[str, str]:
+def find_problems(parts: Parts, outliers: Mask, least_share: float = 0) -> dict[str, str]:
     """Messages by name. The other checks leave the `outliers` out."""
     variograms = Variograms(parts, outliers)
     offsets = [offset_variance(variograms, axis) for axis in (0, 1)]
+    share = _share(parts, outliers) if outliers.any() else 0.0
     messages = {
-        "outliers": _outliers(parts, outliers),
+        "outliers": _outliers(parts, outliers, share) if share >= least_share else None,
         "stripes": _stripes(parts, offsets),
         "clipping": _clipping(parts.problem.y[parts.problem.layout.observed]),
         # Stripes make the two axes differ, and have a remedy of their own.
         "anisotropy": _anisotropy(variograms, diagonals_only=any(offsets)),
-        "variogram": _misfit(variograms, outliers.any() or any(offsets)),
+        "variogram": _misfit(variograms, share >= _NOTABLE_SHARE or any(offsets)),
     }
     return {name: message for name, message in messages.items() if message}
 
@@ -45,10 +48,7 @@ def find_problems(parts: Parts, outliers: Mask) -> dict[str, str]:
 def quick_problems(parts: Parts) -> dict[str, str]:
     """Those that need no solve: all but the outliers that only the model reveals."""
     wild = wild_pixels(np.where(parts.problem.layout.observed, parts.problem.y, np.nan))
-    problems = find_problems(parts, wild)
-    if wild.any() and _share(parts, wild) < _NOTABLE_SHARE:
-        del problems["outliers"]
-    return problems
+    return find_problems(parts, wild, _NOTABLE_SHARE)
 
 
 def _share(parts: Parts, outliers: Mask) -> float:
@@ -62,7 +62,7 @@ def _share(parts: Parts, outliers: Mask) -> float:
     return max(1 - means[1] / means[0], 0) if means[0] else 0.0
 
 
-def _outliers(parts: Parts, outliers: Mask) -> str | None:
+def _outliers(parts: Parts, outliers: Mask, share: float) -> str | None:
     if not (count := np.count_nonzero(outliers)):
         return None
     places = [f"({row}, {column})" for row, column in np.argwhere(outliers)[:_NAMED_PIXELS]]
@@ -73,7 +73,7 @@ def _outliers(parts: Parts, outliers: Mask) -> str | None:
         remedy += " So many may be real, and call for a logarithm of the data or for more regions."
     return (
         f"{subject} far from what the neighbours predict, at (row, column) {listed}. Outliers make "
-        f"up {_share(parts, outliers):.0%} of the semivariance between neighbours. They inflate "
+        f"up {share:.1%} of the semivariance between neighbours. They inflate "
         f"the nugget and the errors of predictions, and distort ranges and smoothness. {remedy}"
     )
 
@@ -118,36 +118,34 @@ def _where(variograms: Variograms, region: int, lag: int) -> str:
     return f"{place} a lag of {lag} pixel{'s' * (lag > 1)}"
 
 
-def _worst(logs: Array, errors: Array, tested: Mask, factor: float, centres: Array) -> Array | None:
-    """The index of the largest log-ratio that is both notable and beyond chance, if any."""
-    limit = -special.ndtri(FALSE_ALARMS / 2 / max(np.count_nonzero(tested), 1))
-    failed = tested & (np.abs(logs - centres) > limit * errors) & (np.abs(logs) > math.log(factor))
-    if not failed.any():
-        return None
-    return np.array(np.unravel_index(np.where(failed, np.abs(logs), 0).argmax(), logs.shape))
+def _worst(logs: Array, errors: Array, centres: Array) -> tuple[int, ...] | None:
+    """The index of the largest log-ratio that is beyond chance. One without an error is not."""
+    limit = -special.ndtri(FALSE_ALARMS / 2 / max(int(np.isfinite(logs).sum()), 1))
+    sizes = np.where(np.abs(logs - centres) > limit * errors, np.abs(logs), 0)
+    return tuple(map(int, np.unravel_index(sizes.argmax(), sizes.shape))) if sizes.any() else None
 
 
-def _log_ratios(
-    variograms: Variograms, directions: tuple[tuple[int, int], ...], lags: tuple[int, ...]
-) -> tuple[Array, Array, Mask]:
-    """Of the empirical to the fitted semivariances; their spreads; and which can be tested."""
-    found = variograms.along(directions, lags)
-    tested = found.reliable & (found.pairs >= _LEAST_PAIRS) & (found.empirical > 0)
-    ratios = np.divide(found.empirical, found.fitted, out=np.ones(tested.shape), where=tested)
-    return np.log(ratios), found.spread, tested
+def _log_ratios(variograms: Variograms, directions: Sequence[Pair], lags: Sequence[int]) -> Array:
+    """Of the empirical to the fitted semivariances `[region, lag]`; NaN if too few pairs tell."""
+    found = variograms.along(directions, lags, spreads=False)
+    tested = (found.pairs >= _LEAST_PAIRS) & (found.empirical > 0) & (found.fitted > 0)
+    return np.log(found.empirical / np.where(tested, found.fitted, np.nan))
 
 
 def _anisotropy(variograms: Variograms, diagonals_only: bool) -> str | None:
-    # Along the rows against down them, and one diagonal against the other.
+    # Down the rows against along them, and one diagonal against the other.
     directions = DIRECTIONS[2 * diagonals_only :]
-    each = [_log_ratios(variograms, (step,), _SHORT_LAGS) for step in directions]
-    logs, spreads, tested = (np.array(values) for values in zip(*each, strict=True))
-    contrasts, errors = logs[::2] - logs[1::2], np.hypot(spreads[::2], spreads[1::2])
-    centres = (spreads[1::2] ** 2 - spreads[::2] ** 2) / 2
-    worst = _worst(contrasts, errors, tested[::2] & tested[1::2], _NOTABLE_ANISOTROPY, centres)
-    if worst is None:
+    logs = np.array([_log_ratios(variograms, [step], _SHORT_LAGS) for step in directions])
+    contrasts = logs[::2] - logs[1::2]
+    notable = np.abs(contrasts) > math.log(_NOTABLE_ANISOTROPY)
+    if not notable.any():
         return None
-    (pair, region, lag), contrast = worst, contrasts[tuple(worst)]
+    each = zip(directions, notable.repeat(2, axis=0), strict=True)
+    variances = np.array([variograms.along([d], _SHORT_LAGS, at).spread ** 2 for d, at in each])
+    a, b = variances[::2], variances[1::2]
+    if (worst := _worst(contrasts, np.sqrt(a + b), (b - a) / 2)) is None:
+        return None
+    (pair, region, lag), contrast = worst, contrasts[worst]
     rough, smooth = ("from row to row", "along the rows")[:: 1 if contrast > 0 else -1]
     if pair or diagonals_only:
         rough, smooth = "along one diagonal", "along the other"
@@ -162,10 +160,13 @@ def _anisotropy(variograms: Variograms, diagonals_only: bool) -> str | None:
 def _misfit(variograms: Variograms, has_cause: bool) -> str | None:
     longest = max(max(variograms.labels.shape) // 3, 1)
     lags = tuple(2**power for power in range(longest.bit_length()))
-    logs, spreads, tested = _log_ratios(variograms, DIRECTIONS[:2], lags)
-    if (worst := _worst(logs, spreads, tested, _NOTABLE_MISFIT, -(spreads**2) / 2)) is None:
+    logs = _log_ratios(variograms, DIRECTIONS[:2], lags)
+    if not (notable := np.abs(logs) > math.log(_NOTABLE_MISFIT)).any():
         return None
-    (region, lag), log = worst, logs[tuple(worst)]
+    spreads = variograms.along(DIRECTIONS[:2], lags, notable).spread
+    if (worst := _worst(logs, spreads, -(spreads**2) / 2)) is None:
+        return None
+    (region, lag), log = worst, logs[worst]
     factor = f"{math.exp(abs(log)):,.{int(abs(log) < math.log(10))}f}"
     size, errors = (f"{factor} times", "wide") if log < 0 else (f"1/{factor} of", "narrow")
     remedy = (

@@ -33,6 +33,7 @@ from nsgrid.kernels import is_matern, lags_on, value_of
 
 _MOST_COVARIATES = 7
 _MOST_IN_LEGEND = 12
+_LEGEND_LINE = 0.15  # inches
 # By axis: down the rows, and along the columns.
 _LINES, _MARKERS = ("--", "-"), ("^", "o")
 
@@ -69,6 +70,8 @@ def draw_analysis(figure: Any, fit: Parts, grid: Grid, covariate_prefix: str = "
     names = list(covariates)[:_MOST_COVARIATES]
 
     panels = make_panels(figure, grid, n_maps=3, n_charts=2 + max(len(names), 1), columns=3)
+    if names and len(colours) <= _MOST_IN_LEGEND:
+        figure.set_figheight(figure.get_figheight() + _LEGEND_LINE * len(colours))
     title = with_units(view.grid.name, grid.units)
     draw_map(panels[0], grid, grid.values, title, **colour_limits(grid.values))
     _draw_residuals(panels[1], view)
@@ -147,7 +150,7 @@ def _draw_regression(axes: Any, view: _View, name: str, shown_name: str) -> None
     label(
         axes, "Fitted slopes, with 95% intervals", with_units(shown_name, ""), response + adjusted
     )
-    _legend(axes, view)
+    _legend(axes, view, below=True)
 
 
 def _draw_distributions(axes: Any, view: _View) -> None:

@@ -107,7 +107,7 @@ def _draw_directions(
         found = variograms.along([DIRECTIONS[i]], lags)
         distances = lags * math.hypot(*np.multiply(DIRECTIONS[i], geometry.spacing))
         for k, axes in enumerate(panels):
-            draw_variogram(axes, distances, found, k, *_STYLES[i], name=names[i])
+            draw_variogram(axes, distances, found, k, *_STYLES[i], name=names[i], opacity=0.06)
     for k, axes in enumerate(panels):
         finish_variograms(axes)
         title = f"{kind} {k}: variograms" if variograms.count > 1 else "Variograms"

@@ -38,6 +38,7 @@ def draw_variogram(
     marker: str,
     line: str = "-",
     name: str | None = None,
+    opacity: float = 0.13,
 ) -> None:
     shown = found.reliable[region] & (found.empirical[region] > 0)
     empirical, fitted, low, high = (
@@ -46,7 +47,7 @@ def draw_variogram(
     )
     axes.plot(distances[shown], empirical, marker, color=colour, ms=3.5, zorder=3, label=name)
     axes.plot(distances[shown], fitted, line, color=colour, lw=1.2)
-    axes.fill_between(distances[shown], low, high, color=colour, alpha=0.13, lw=0)
+    axes.fill_between(distances[shown], low, high, color=colour, alpha=opacity, lw=0)
 
 
 def finish_variograms(axes: Any) -> None:
