@@ -12,6 +12,7 @@ from nsgrid import io
 from nsgrid._comparisons import wald_test
 from nsgrid._data.dataarrays import Frame
 from nsgrid._data.where import wanted_pixels
+from nsgrid._diagnosis import Diagnosis
 from nsgrid._parts import Parts
 from nsgrid._plots import plot_fit
 from nsgrid._saving import write_parts
@@ -131,6 +132,14 @@ class Fit:
     def summary(self) -> Summary:
         """The estimates as a table, to print or to show in a notebook."""
         return summarise(self._parts)
+
+    def diagnose(self) -> Diagnosis:
+        """Check the model against its data, at the cost of about one solve.
+
+        The result has the leave-one-out `residuals`, the `outliers`, a `plot()`, and `problems`:
+        a dict from name to message, which is empty when all is well. See docs/checking.md.
+        """
+        return Diagnosis(self._parts)
 
     def plot(self, *, like: io.Grid | None = None, figure: Any = None) -> Any:
         """Draw the data, residuals, regions, regression lines, variograms and correlations.

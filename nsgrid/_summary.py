@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from nsgrid._data.geometry import Pair
+from nsgrid._diagnostics import quick_problems
 from nsgrid._parts import Parts
 from nsgrid._util.text import printable
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
@@ -176,6 +177,7 @@ def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
     notes = list(map(printable, estimate.notes))
     if shape is None:
         tables.insert(0, (_REGION_HEADER, _region_rows(parts)))
+        notes += [f"Problem ({name}): {text}" for name, text in quick_problems(parts).items()]
         notes += _region_notes(parts)
     if any(p.status != "ok" for p in estimate.parameters.values()):
         notes.append(
