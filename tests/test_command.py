@@ -69,7 +69,16 @@ def test_fit_equals_the_library_and_writes_everything(run):
     assert (regions.spacing, regions.origin) == (PLACE.spacing, PLACE.origin)
     assert_array_equal(read("out/residuals.csv").values, fit.residuals)
     assert nsgrid.load("out/model.nsgrid").parameters == fit.parameters
-    assert {"fit.png", "exploration.png"} <= set(os.listdir("out"))
+    assert {"fit.png", "diagnostics.png", "exploration.png"} <= set(os.listdir("out"))
+
+
+def test_fit_lists_the_outliers(run):
+    y = X.copy()
+    y[3, 5] = 500
+    result = run("fit y.npy --regions none --figure none -o out --json", y=y)
+    assert "(3, 5)" in strict_json(result.out)["problems"]["outliers"]
+    with open("out/outliers.csv") as table:
+        assert [row[:3] for row in csv.reader(table)][1:] == [["3", "5", "500.0"]]
 
 
 def test_log_and_nodata_say_what_they_do(run):

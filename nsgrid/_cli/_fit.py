@@ -20,6 +20,7 @@ from nsgrid._cli._options import (
     add_input_arguments,
     add_run_arguments,
 )
+from nsgrid._diagnosis import Diagnosis, draw_diagnosis, list_outliers
 from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable, write_text
@@ -52,11 +53,11 @@ def fit_source(source: str, folder: Path | None, options: argparse.Namespace) ->
     inputs = read_inputs(source, options)
     files = {} if folder is None else _plan_files(folder, inputs, options)
     fit = fit_inputs(inputs, options)
-    report = Report(
-        str(fit.summary()), describe(source, inputs, fit), list(files.values()), bool(fit.converged)
-    )
+    diagnosis = fit.diagnose()
+    facts = {**describe(source, inputs, fit), "problems": diagnosis.problems}
+    report = Report(str(fit.summary()), facts, list(files.values()), bool(fit.converged))
     if files:
-        _write_files(files, inputs, fit, report)
+        _write_files(files, inputs, fit, diagnosis, report)
     return report
 
 
@@ -98,9 +99,11 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
         "regions": f"regions{suffix}",
         "residuals": f"residuals{suffix}",
         "model": "model.nsgrid",
+        "outliers": "outliers.csv",
     }
     if can_draw(options.figure):
         names["analysis"] = f"fit.{options.figure}"
+        names["diagnostics"] = f"diagnostics.{options.figure}"
         if inputs.covariates:
             names["exploration"] = f"exploration.{options.figure}"
     files = {key: folder / name for key, name in names.items()}
@@ -110,7 +113,9 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
     return files
 
 
-def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report: Report) -> None:
+def _write_files(
+    files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, diagnosis: Diagnosis, report: Report
+) -> None:
     write_text(files["summary"], report.text + "\n")
     write_text(files["derived"], _table(fit.derived))
     write_text(files["csv"], parameter_table(fit))
@@ -118,10 +123,14 @@ def _write_files(files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, report
     inputs.write(files["regions"], fit.regions, name="regions", units="")
     inputs.write(files["residuals"], fit.residuals, name="residuals", units="")
     fit.save(files["model"])
+    rows = [("row", "column", "value", "residual"), *list_outliers(diagnosis)]
+    write_text(files["outliers"], "".join(",".join(map(str, row)) + "\n" for row in rows))
     prefix = "log " if inputs.log else ""
     if "analysis" in files:
         with drawing(files["analysis"]) as figure:
             draw_analysis(figure, parts_of(fit), inputs.modelled, prefix)
+        with drawing(files["diagnostics"]) as figure:
+            draw_diagnosis(figure, diagnosis, inputs.modelled)
     if "exploration" in files:
         covariates = {prefix + name: values for name, values in inputs.covariates.items()}
         with drawing(files["exploration"]) as figure:
