@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nsgrid import QuasiMatern
 from nsgrid._cli import main
-from nsgrid._cli._many import _names
 from nsgrid.datasets import make_scene
 from nsgrid.distributed import fit_tiled
-from nsgrid.io import Grid, read, write
+from nsgrid.io import Grid, output_names, read, write
 
 SCENES = [make_scene("medium", (16, 22), gaps="scattered", rng=i) for i in range(3)]
 STACK = np.array([scene.y for scene in SCENES])
@@ -117,10 +116,10 @@ def test_one_image_on_a_local_cluster_with_its_warnings(run):
 
 
 def test_outputs_get_names_of_their_own():
-    assert _names(["a/x.tif", "a/y.tif"]) == ["x", "y"]
-    assert _names(["a/x.tif", "b/x.tif"]) == ["a_x", "b_x"]
-    assert _names(["x.tif", "x_std.tif"]) == ["1_x", "2_x_std"]
-    assert _names(["x.tif", "X.nc"]) == ["1_x", "2_X"]
+    assert output_names(["a/x.tif", "a/y.tif"]) == ["x", "y"]
+    assert output_names(["a/x.tif", "b/x.tif"]) == ["a_x", "b_x"]
+    assert output_names(["x.tif", "x_std.tif"]) == ["1_x", "2_x_std"]
+    assert output_names(["x.tif", "X.nc"]) == ["1_x", "2_X"]
 
 
 def test_a_tiled_fit_equals_the_library(run, client):

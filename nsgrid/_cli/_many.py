@@ -5,8 +5,6 @@ import contextlib
 import functools
 import importlib.util
 import json
-import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +31,7 @@ from nsgrid.io import (
     anchored,
     list_images,
     open_raster,
+    output_names,
     output_suffix,
     read,
     sink_suffix,
@@ -147,7 +146,7 @@ def _plan(options: argparse.Namespace) -> list[_Job]:
     if options.layers:
         sources = [layer for source in sources for layer in _layers(source, options)]
     sources, jobs = list(dict.fromkeys(sources)), []
-    for source, name in zip(sources, _names(sources), strict=True):
+    for source, name in zip(sources, output_names(sources), strict=True):
         if options.command == "fill":
             name += _suffix(split(source)[0], options)
         output = options.output and options.output / name
@@ -176,25 +175,6 @@ def _suffix(source: Path, options: argparse.Namespace) -> str:
     if options.tile:
         return sink_suffix(source)
     return output_suffix(source)
-
-
-def _names(sources: list[str]) -> list[str]:
-    """For the outputs: the file's stem and the layer, with as much more as tells them apart."""
-    parts = [split(source) for source in sources]
-    spellings = (
-        lambda i, path: path.stem,
-        lambda i, path: f"{path.resolve().parent.name}_{path.stem}",
-        lambda i, path: f"{i + 1}_{path.stem}",
-    )
-    for spell in spellings:
-        names = [
-            re.sub(r"[^\w+-]+", "_", spell(i, path) + (f"_{layer}" if layer else ""))
-            for i, (path, layer) in enumerate(parts)
-        ]
-        taken = Counter(name.casefold() + end for name in names for end in ("", "_std"))
-        if max(taken.values()) == 1:
-            break
-    return names
 
 
 def _work(

@@ -3,9 +3,8 @@
 import argparse
 import copy
 from collections.abc import Callable
-from pathlib import Path
 
-from nsgrid.io import split_source
+from nsgrid.io import split_leniently as split
 
 
 def label_source(options: argparse.Namespace) -> str | None:
@@ -33,11 +32,3 @@ def for_source(options: argparse.Namespace, source: str) -> argparse.Namespace:
     """A copy in which :NAME is in the file of `source`."""
     path = split(source)[0]
     return with_companions(options, lambda each: f"{path}{each}" if each[:1] == ":" else each)
-
-
-def split(source: str) -> tuple[Path, str | None]:
-    """The file and the name. What is wrong with a source is said when it is read."""
-    try:
-        return split_source(source)
-    except (ValueError, OSError):
-        return Path(source), None

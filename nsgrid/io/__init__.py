@@ -12,11 +12,19 @@ from nsgrid.io._outputs import check_output, output_suffix, std_path
 from nsgrid.io._read import list_images, read, read_for
 from nsgrid.io._request import FileError
 from nsgrid.io._sidecars import source_files
-from nsgrid.io._sources import anchored, split_source
+from nsgrid.io._sources import anchored, output_names, split_leniently, split_source
 from nsgrid.io._write import write, write_with_std
 from nsgrid.io.formats.arrays.npy import load_member, write_archive
 from nsgrid.io.formats.text.cells import as_text
 from nsgrid.io.formats.values import undeclared_nodata
+from nsgrid.io.windowed.cube_outputs import (
+    Target,
+    cube_sink,
+    plan_targets,
+    write_cube,
+    write_layers,
+)
+from nsgrid.io.windowed.cubes import Cube, assembled, open_cube
 from nsgrid.io.windowed.opening import open_labels, open_raster, with_frame
 from nsgrid.io.windowed.raster import Raster, in_memory, lazy_if_zarr
 from nsgrid.io.windowed.sinks import check_sinks, sink_suffix, sinks

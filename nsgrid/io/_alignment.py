@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgrid._util.checks import Array, as_real
-from nsgrid.io._grid import Grid, Sink, Window, axis_kinds, coordinates, format_of
+from nsgrid.io._crs import is_same_crs
+from nsgrid.io._grid import Block, Grid, Sink, Window, axis_kinds, coordinates, format_of, layout_of
 
 # How far apart, in pixels, two grids may be and still count as one.
 _ALIGNED = 0.3
@@ -21,10 +22,16 @@ class View(NamedTuple):
     def load(self, piece: Any, name: str) -> Array:
         """`piece` is a stored array, or a function of no arguments that reads one."""
         values = as_real(piece() if callable(piece) else piece, name)
-        axes = tuple(axis for axis in (0, 1) if self.flips[axis])
-        return np.ascontiguousarray(np.flip(values.T if self.transposed else values, axes))
+        values = values.swapaxes(-1, -2) if self.transposed else values
+        return np.ascontiguousarray(self._flipped(values))
 
-    def mirrored(self, window: Window, shape: tuple[int, ...]) -> Window:
+    def _flipped(self, values: Any) -> Any:
+        return np.flip(values, tuple(axis - 2 for axis in (0, 1) if self.flips[axis]))
+
+    def inverse(self) -> "View":
+        return View(True, self.flips[::-1]) if self.transposed else self
+
+    def mirrored(self, window: Block, shape: tuple[int, ...]) -> Window:
         """Where the flips take a window of an image of this shape."""
         rows, columns = (
             slice(n - part.stop, n - part.start) if flip else part
@@ -35,11 +42,11 @@ class View(NamedTuple):
     def storing(self, sink: Sink, shape: tuple[int, ...]) -> Sink:
         """A sink that turns what it gets, and passes it to that of an image of this shape."""
 
-        def store(window: Window, values: Any) -> None:
+        def store(block: Block, values: Any) -> None:
+            window = block[-2:]
             if self.transposed:
-                window, values = (window[1], window[0]), values.swapaxes(-1, -2)
-            axes = tuple(axis - 2 for axis in (0, 1) if self.flips[axis])
-            sink(self.mirrored(window, shape[-2:]), np.flip(values, axes))
+                window, values = window[::-1], values.swapaxes(-1, -2)
+            sink((*block[:-2], *self.mirrored(window, shape[-2:])), self._flipped(values))
 
         return store
 
@@ -82,6 +89,36 @@ def line_up(other: Grid, image: Grid, name: str, transposed: bool = False) -> Vi
                 "Resample it to the image's grid."
             )
     return View(transposed, (flips[0], flips[1]))
+
+
+def check_same_place(other: Grid, first: Grid, name: str, first_name: str) -> None:
+    """For the layers of a stack, what `line_up` would let pass in a covariate."""
+    places = [_place_without_origin(each) for each in (other, first)]
+    if sorted(other.values.shape) != sorted(first.values.shape):
+        problem = f"has shape {other.values.shape}, and {first_name} has {first.values.shape}"
+    elif (other.origin is None) != (first.origin is None):
+        problem = f"has {'no ' * (other.origin is None)}coordinates, unlike {first_name}"
+    elif other.crs and first.crs and not is_same_crs(other.crs, first.crs):
+        problem = f"has another reference system than {first_name}"
+    elif other.origin is None and places[0] != places[1]:
+        problem = f"lies elsewhere than {first_name}"
+    else:
+        return
+    raise ValueError(
+        f"{name} {problem}, but the layers of a stack must have one grid. Resample them onto one."
+    )
+
+
+def _place_without_origin(grid: Grid) -> list[Any]:
+    """A pixel size, a rotated transform, or arrays of coordinates."""
+    layout = layout_of(grid)
+    arrays = {
+        name: each.stored.tobytes()
+        for name, each in getattr(layout, "companions", {}).items()
+        if each.dimensions and set(each.dimensions) <= set(layout.plane)
+    }
+    rotated = getattr(layout, "options", {}).get("transform") or getattr(layout, "transform", None)
+    return [grid.spacing, rotated, arrays]
 
 
 def _is_north_up_table(grid: Grid) -> bool:

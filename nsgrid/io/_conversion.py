@@ -11,18 +11,23 @@ from nsgrid.io._crs import cf_mapping, in_units_of_crs, prj_text, wkt_of
 from nsgrid.io._grid import (
     Grid,
     axis_kinds,
+    blank,
     coordinates,
     format_of,
+    layers_of,
     layout_of,
     lies_as_read,
     metadata_of,
+    with_layers,
     with_layout,
     with_metadata,
     with_x_along_columns,
 )
+from nsgrid.io._layers import LayerAxis
 from nsgrid.io._request import listing
 from nsgrid.io.formats import FORMATS
 from nsgrid.io.formats.arrays import layout as cf
+from nsgrid.io.formats.arrays.layers import with_layer_dimension
 from nsgrid.io.formats.gdal import geotiff
 from nsgrid.io.formats.gdal.datasets import TiffLayout
 
@@ -39,6 +44,17 @@ class Conversion(NamedTuple):
 
 
 def convert(grid: Grid, key: str, tiled: bool) -> Conversion:
+    """The header of a stack comes back with the shape (layers, rows, columns)."""
+    header, view, lost = _convert_plane(grid, key, tiled)
+    if layers := layers_of(grid):
+        same = key == format_of(grid)
+        header = _with_layer_axis(header, layers, key, same)
+        if key == "npy" and any(layers.titles):
+            lost = [*lost, "names or times of the layers"]
+    return Conversion(header, view, lost)
+
+
+def _convert_plane(grid: Grid, key: str, tiled: bool) -> Conversion:
     layout, same, unmoved = layout_of(grid), key == format_of(grid), lies_as_read(grid)
     header = grid if same and unmoved else with_x_along_columns(grid)
     view, lost = View(header is not grid), list[str]()
@@ -62,6 +78,14 @@ def convert(grid: Grid, key: str, tiled: bool) -> Conversion:
         view = View(view.transposed, flips)
         header = with_layout(header, _new_layout(header, key, transform, layout))
     return Conversion(header, view, lost + _not_held(grid, header, key))
+
+
+def _with_layer_axis(header: Grid, layers: LayerAxis, key: str, same: bool) -> Grid:
+    """Only where a file names no dimensions does their order matter enough to be kept."""
+    layers = replace(layers, last=layers.last and same and key in ("npy", "npz", "hdf5"))
+    if key in _CF_FORMATS:
+        header = with_layout(header, with_layer_dimension(layout_of(header), layers))
+    return with_layers(replace(header, values=blank((len(layers), *header.values.shape))), layers)
 
 
 def _new_layout(grid: Grid, key: str, transform: list[float] | None, former: Any) -> Any:

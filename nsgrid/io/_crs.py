@@ -109,3 +109,14 @@ def with_pixel_size(grid: Grid, sizes: list[float], units: list[str]) -> Grid:
     if not (0 < dy < np.inf and 0 < dx < np.inf):
         return grid
     return replace(grid, spacing=(dy, dx), axis_units=(y_unit, x_unit))
+
+
+def is_same_crs(first: str, second: str) -> bool:
+    """One system has many spellings, which GDAL can tell from two systems."""
+    if first == second:
+        return True
+    rasterio = require("rasterio", "io")
+    with rasterio.Env(), contextlib.suppress(rasterio.errors.CRSError):
+        one, other = map(rasterio.crs.CRS.from_wkt, (first, second))
+        return bool(one == other or (one.to_dict() and one.to_dict() == other.to_dict()))
+    return False

@@ -10,6 +10,8 @@ from numpy.typing import DTypeLike, NDArray
 DTYPES = "float64", "float32", "int32", "uint32", "int16", "uint16", "int8", "uint8"
 # Rounding to whole numbers is harmless if they cut the values' range into this many steps.
 _ENOUGH_STEPS = 100
+# With fewer than this, rounding errs by more than 1% of the range.
+_FEW_STEPS = 30
 
 
 def as_dtype(dtype: DTypeLike | None) -> str | None:
@@ -38,6 +40,10 @@ class Encoding:
     @property
     def is_packed(self) -> bool:
         return (self.scale, self.offset) != (1, 0)
+
+    def is_coarse_for(self, extent: "Extent") -> bool:
+        exact = self.is_float or (extent.whole and not self.is_packed)
+        return not exact and 0 < extent.high - extent.low < _FEW_STEPS * abs(self.scale)
 
     def attributes(self) -> dict[str, Any]:
         """Those of CF."""

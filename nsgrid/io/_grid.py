@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +12,16 @@ from nsgrid._data.axis_names import axis_of
 from nsgrid._data.lattice import even_step
 from nsgrid.io._metadata import Metadata
 
+if TYPE_CHECKING:
+    from nsgrid.io._layers import LayerAxis
+
 Window: TypeAlias = tuple[slice, slice]
+#: A window, which in a stack has the layers before its rows and columns.
+Block: TypeAlias = tuple[slice, ...]
 #: Reads the values in a window of an image. It can be pickled, and holds no open file.
-Load: TypeAlias = Callable[[Window], NDArray[np.float64]]
+Load: TypeAlias = Callable[[Block], NDArray[np.float64]]
 #: Writes the values in a window of an image.
-Sink: TypeAlias = Callable[[Window, NDArray[Any]], None]
+Sink: TypeAlias = Callable[[Block, NDArray[Any]], None]
 
 _NO_METADATA = Metadata()
 
@@ -63,6 +68,8 @@ class Grid:
     _metadata: Metadata = field(default=_NO_METADATA, repr=False)
     # Axes that the file declares to be y (0) or x (1), by their names.
     _declared: tuple[tuple[str, int | None], ...] = field(default=(), repr=False)
+    # Only in the header of a stack, whose other fields are those of any one layer.
+    _layers: "LayerAxis | None" = field(default=None, repr=False)
 
 
 def blank(shape: tuple[int, ...]) -> NDArray[np.float64]:
@@ -78,7 +85,7 @@ def whole(grid: Grid) -> Window:
 def coordinates(grid: Grid, axis: int) -> NDArray[np.float64]:
     """The pixel centres down the rows (axis 0) or along the columns (axis 1)."""
     start = 0.0 if grid.origin is None else grid.origin[axis]
-    return start + grid.spacing[axis] * np.arange(grid.values.shape[axis], dtype=float)
+    return start + grid.spacing[axis] * np.arange(grid.values.shape[axis - 2], dtype=float)
 
 
 def with_coordinates(
@@ -129,6 +136,14 @@ def layout_of(grid: Grid) -> Any:
 
 def with_layout(grid: Grid, layout: Any) -> Grid:
     return replace(grid, _layout=layout)
+
+
+def layers_of(grid: Grid) -> "LayerAxis | None":
+    return grid._layers
+
+
+def with_layers(grid: Grid, layers: "LayerAxis | None") -> Grid:
+    return replace(grid, _layers=layers)
 
 
 def metadata_of(grid: Grid) -> Metadata:

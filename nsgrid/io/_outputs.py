@@ -4,6 +4,7 @@ import contextlib
 import sys
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -17,7 +18,16 @@ from nsgrid._util.atomic import check_writable, replacing_together, writing
 from nsgrid._util.optional import require
 from nsgrid.io._conversion import convert
 from nsgrid.io._encoding import Encoding, Extent, integer_encoding
-from nsgrid.io._grid import Grid, Sink, Window, format_of, metadata_of, with_metadata
+from nsgrid.io._grid import (
+    Block,
+    Grid,
+    Sink,
+    format_of,
+    layers_of,
+    metadata_of,
+    with_layers,
+    with_metadata,
+)
 from nsgrid.io._request import Request
 from nsgrid.io._sidecars import source_files, stale_sidecars
 from nsgrid.io.formats import FORMATS, format_by_suffix
@@ -46,6 +56,8 @@ def std_path(path: Path) -> Path:
 
 def std_of(header: Grid) -> Grid:
     spread = replace(header, name=f"{header.name}_std" if header.name else "std")
+    if layers := layers_of(header):
+        spread = with_layers(spread, replace(layers, tags=({},) * len(layers)))
     return with_metadata(spread, metadata_of(header).of_std())
 
 
@@ -65,6 +77,11 @@ def check_output(path: Path, like: Grid, inputs: Iterable[Path]) -> str:
         suffixes = ", ".join(each.suffixes[0] for each in FORMATS.values() if each.create)
         problem = "PNG cannot hold floats" if key else "its suffix names no format that is written"
         raise ValueError(f"Cannot write {path}: {problem}. End the name in one of {suffixes}.")
+    if layers_of(like) and "layers" not in FORMATS[key].holds:
+        suffixes = ", ".join(
+            each.suffixes[0] for each in FORMATS.values() if "layers" in each.holds
+        )
+        raise ValueError(f"Cannot write {path}: it holds one layer. End the name in {suffixes}.")
     if library := FORMATS[key].library:
         require(*library)
     return key
@@ -138,16 +155,25 @@ def _encoded(
         return
 
     # How integers are best packed depends on all the values, so these wait for the last.
-    def keep(window: Window, values: NDArray[Any]) -> None:
+    def keep(window: Block, values: NDArray[Any]) -> None:
         extent.add(values)
+        for layer, own in enumerate(values if len(window) > 2 else (), window[0].start):
+            of_layers[layer].add(own)
         windows.append(window)
         np.lib.format.write_array(spool, values)
 
-    extent, windows = Extent(), list[Window]()
+    extent, windows = Extent(), list[Block]()
+    of_layers = defaultdict[int, Extent](Extent)
     with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(scratch.parent)) as spool:
         yield keep
         spool.seek(0)
         encoding = _held(path, key, dtype, extent, metadata_of(header).encoding)
+        if count := sum(encoding.is_coarse_for(each) for each in of_layers.values()):
+            warnings.warn(
+                f"{path}: all layers share one scale, which leaves {count} of them few levels of "
+                f"{dtype}. Choose a wider type, or float32.",
+                stacklevel=2,
+            )
         with _stored(path, scratch, key, header, encoding, side) as sink:
             for window in windows:
                 sink(window, np.lib.format.read_array(spool))
@@ -174,7 +200,7 @@ def _held(path: Path, key: str, dtype: str, extent: Extent, source: Encoding | N
 def _stored(
     path: Path, scratch: Path, key: str, header: Grid, encoding: Encoding, side: int | None
 ) -> Iterator[Sink]:
-    def encode(window: Window, values: NDArray[Any]) -> None:
+    def encode(window: Block, values: NDArray[Any]) -> None:
         stored, count = encoding.encode(values)
         beyond.append(count)
         sink(window, stored)

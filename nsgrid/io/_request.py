@@ -32,6 +32,8 @@ class Request:
     name: str | None = None
     nodata: float | None = None
     bytes_per_pixel: float = BYTES_PER_PIXEL["read"]
+    #: Whether all the bands or layers are wanted, where the name does not choose one.
+    stacked: bool = False
 
     def error(self, message: str) -> FileError:
         return FileError(f"{self.path}: {message}")

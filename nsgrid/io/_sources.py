@@ -1,6 +1,8 @@
 """Sources: ``FILE``, or ``FILE:NAME`` for one image among several."""
 
 import os
+import re
+from collections import Counter
 from pathlib import Path
 
 
@@ -31,3 +33,30 @@ def is_zarr_store(path: str | Path) -> bool:
 def anchored(source: str | os.PathLike[str]) -> str:
     """The same source for a worker that was started in another folder."""
     return os.path.join(os.getcwd(), os.path.expanduser(os.fsdecode(source)))
+
+
+def output_names(sources: list[str]) -> list[str]:
+    """For the outputs: the file's stem and the layer, with as much more as tells them apart."""
+    parts = [split_leniently(source) for source in sources]
+    spellings = (
+        lambda i, path: path.stem,
+        lambda i, path: f"{path.resolve().parent.name}_{path.stem}",
+        lambda i, path: f"{i + 1}_{path.stem}",
+    )
+    for spell in spellings:
+        names = [
+            re.sub(r"[^\w+-]+", "_", spell(i, path) + (f"_{layer}" if layer else ""))
+            for i, (path, layer) in enumerate(parts)
+        ]
+        taken = Counter(name.casefold() + end for name in names for end in ("", "_std"))
+        if max(taken.values()) == 1:
+            break
+    return names
+
+
+def split_leniently(source: str) -> tuple[Path, str | None]:
+    """The file and the name. What is wrong with a source is said when it is read."""
+    try:
+        return split_source(source)
+    except (ValueError, OSError):
+        return Path(source), None

@@ -33,7 +33,7 @@ class Format:
     signatures: tuple[bytes, ...] = ()
     #: The module that it needs, and the extra that installs it.
     library: tuple[str, str] | None = None
-    #: What it can hold, of: coordinates, crs, names, tags, packing, markers.
+    #: What it can hold, of: coordinates, crs, names, tags, packing, markers, layers.
     holds: str = ""
     reads_windows: bool = False
     writes_windows: bool = False
@@ -57,7 +57,7 @@ def _write_whole(write: Callable[[Path, Grid, Encoding], None]) -> Create:
     return create
 
 
-_ALL = "coordinates crs names tags packing markers"
+_ALL = "coordinates crs names tags packing markers layers"
 _RASTERIO = "rasterio", "io"
 
 FORMATS = {
@@ -111,6 +111,7 @@ FORMATS = {
         npy.created_npy,
         (".npy",),
         (b"\x93NUMPY",),
+        holds="layers",
         reads_windows=True,
         writes_windows=True,
     ),
@@ -120,7 +121,7 @@ FORMATS = {
         _write_whole(npy.write_npz),
         (".npz",),
         (b"PK\x03\x04", b"PK\x05\x06"),
-        holds="coordinates names",
+        holds="coordinates names layers",
     ),
     "esri": Format(
         "ESRI ASCII",

@@ -7,7 +7,7 @@ from typing import Any
 
 from nsgrid._data.dataarrays import Frame
 from nsgrid._util.checks import Array, as_real
-from nsgrid.io._grid import Load, Window, as_read, layout_of, with_x_along_columns
+from nsgrid.io._grid import Block, Load, as_read, layout_of, with_x_along_columns
 from nsgrid.io._read import read
 from nsgrid.io._request import Request
 from nsgrid.io._sources import anchored, split_source
@@ -21,7 +21,7 @@ def open_raster(source: Any, name: str, nodata: float | None = None) -> Raster:
     """From FILE or FILE:NAME, a DataArray, or a Dask, Zarr or NumPy array."""
     request = Request(Path(name), nodata=nodata)
     if isinstance(source, str | os.PathLike):
-        return _open_file(source, nodata)
+        return open_file(source, nodata)
     if hasattr(source, "dims") and hasattr(source, "coords"):
         return open_labelled(request, source)
     return open_array(request, source if hasattr(source, "dtype") else as_real(source, name))
@@ -40,11 +40,14 @@ def with_frame(raster: Raster, frame: Frame) -> Raster:
     return replace(raster, header=header, frame=frame)
 
 
-def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
+def open_file(
+    source: str | os.PathLike[str], nodata: float | None, stacked: bool = False
+) -> Raster:
+    """With `stacked`, a source of several bands or layers gives a header with layers."""
     path, name = split_source(source)
-    request = Request(path.absolute(), name, nodata, bytes_per_pixel=0)
+    request = Request(path.absolute(), name, nodata, bytes_per_pixel=0, stacked=stacked)
     key, opened_by = format_by_content(request), (anchored(source), nodata)
-    if not FORMATS[key].reads_windows:
+    if not (FORMATS[key].reads_windows or (stacked and "layers" in FORMATS[key].holds)):
         stored = read(source, nodata=nodata)
         grid = with_x_along_columns(stored)
         frame = Frame(transposed=grid is not stored)
@@ -59,5 +62,5 @@ def _open_file(source: str | os.PathLike[str], nodata: float | None) -> Raster:
     return Raster(header, cut, frame=frame, source=opened_by)
 
 
-def _load_transposed(load: Load, window: Window) -> Array:
-    return load((window[1], window[0])).T
+def _load_transposed(load: Load, window: Block) -> Array:
+    return load((*window[:-2], window[-1], window[-2])).swapaxes(-1, -2)

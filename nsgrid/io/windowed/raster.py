@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._data.dataarrays import Frame, unlabel
+from nsgrid._data.dataarrays import Frame, axis_along, unlabel
 from nsgrid._util.checks import Array
 from nsgrid._util.optional import require
 from nsgrid.io._alignment import View, has_swapped_axes, line_up
-from nsgrid.io._grid import Grid, Window, blank
+from nsgrid.io._grid import Block, Grid, Window, blank
 from nsgrid.io._request import Request
 from nsgrid.io.formats.arrays.zarr import attributes_of
 from nsgrid.io.formats.values import check_real, unpack
@@ -29,7 +29,7 @@ class Raster:
     header: Grid
     #: Takes a window of the stored array. Gives an array, a Dask collection, or a function of no
     #: arguments that reads one.
-    cut: Callable[[Window], Any]
+    cut: Callable[[Any], Any]
     view: View = field(default_factory=View)
     #: The labels of a DataArray.
     frame: Frame = field(default_factory=Frame)
@@ -45,10 +45,11 @@ class Raster:
     def shape(self) -> tuple[int, int]:
         return self.header.values.shape[0], self.header.values.shape[1]
 
-    def piece(self, window: Window) -> Any:
+    def piece(self, window: Block) -> Any:
         """What to send to a worker, for `view.load`."""
-        rows, columns = self.view.mirrored(window, self.shape)
-        return self.cut((columns, rows) if self.view.transposed else (rows, columns))
+        rows, columns = self.view.mirrored(window[-2:], self.shape)
+        turned = (columns, rows) if self.view.transposed else (rows, columns)
+        return self.cut((*window[:-2], *turned))
 
     def aligned(self, image: "Raster", name: str) -> "Raster":
         """This raster with its pixels in the order of the image's, which it must cover."""
@@ -101,7 +102,7 @@ def _blank(request: Request, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def open_array(request: Request, array: Any) -> Raster:
-    header = Grid(_blank(request, array.shape, array.dtype))
+    header = Grid(_blank(request, array.shape[1 if request.stacked else 0 :], array.dtype))
     if _is_zarr(array):
         return Raster(header, read_later(_read_zarr, request, array))
     if require("dask", "distributed").is_dask_collection(array):
@@ -142,11 +143,17 @@ def _read_zarr(request: Request, array: Any, window: Window) -> Array:
     return unpack(request, array[window], attributes_of(array))
 
 
+def chunked(array: Any) -> Any:
+    """A DataArray from a file, of which a window can be read alone. Layers are read singly."""
+    if array.chunks is not None:
+        return array
+    layers = [dim for dim in array.dims if array.ndim > 2 and axis_along(array, dim) is None]
+    return array.chunk({dim: 1 if dim in layers[:1] else _CHUNK for dim in array.dims})
+
+
 def open_labelled(request: Request, image: Any) -> Raster:
     source, attributes = image.encoding.get("source"), image.attrs
-    if source and image.chunks is None:
-        image = image.chunk(_CHUNK)
-    image, _, frame = unlabel(image, 1)
+    image, _, frame = unlabel(chunked(image) if source else image, 1)
     raster = open_array(request, image.data)
     header = header_of(request, frame, raster.shape, attributes)
     # What xarray opened is an input like any other file, and must not be written over.

@@ -13,6 +13,7 @@ from nsgrid._data.packing import DEFAULT_FILL
 from nsgrid._util.optional import require
 from nsgrid.io._encoding import Encoding
 from nsgrid.io._grid import Grid, layout_of, metadata_of
+from nsgrid.io._layers import in_stored_order
 from nsgrid.io._request import Request
 from nsgrid.io.formats.arrays.layout import name_and_attributes
 from nsgrid.io.formats.arrays.variables import Contents, Variable, sibling
@@ -104,7 +105,7 @@ def write_hdf5(path: Path, grid: Grid, encoding: Encoding) -> None:
     with h5py.File(buffer, "w") as file:
         file.attrs.update(metadata_of(grid).file)
         group = file.require_group(layout.group or "/")
-        image = group.create_dataset(name, data=grid.values, compression="gzip")
+        image = group.create_dataset(name, data=in_stored_order(grid), compression="gzip")
         image.attrs.update(attributes)
         for key, each in layout.companions.items():
             dtype = h5py.string_dtype() if each.stored.dtype.kind == "O" else None
@@ -113,4 +114,7 @@ def write_hdf5(path: Path, grid: Grid, encoding: Encoding) -> None:
             if each.dimensions == (key,) and key in layout.dimensions:
                 companion.make_scale(key)
                 image.dims[list(layout.dimensions).index(key)].attach_scale(companion)
+            else:
+                for axis, dimension in zip(companion.dims, each.dimensions, strict=True):
+                    axis.label = dimension
     path.write_bytes(buffer.getbuffer())

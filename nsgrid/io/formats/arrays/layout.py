@@ -99,7 +99,8 @@ def read_layout(contents: Contents, selection: Selection) -> CfLayout | None:
     if len({*plane, *layers}) < 2 + len(layers):
         return None
     parts = {name: selection.index[axis] for name, axis in layers.items()}
-    sizes = dict.fromkeys(layers, 1) | dict(zip(plane, selection.shape, strict=True))
+    sizes = {name: len(range(image.shape[axis])[parts[name]]) for name, axis in layers.items()}
+    sizes |= dict(zip(plane, selection.shape, strict=True))
     links = {name: image.text(name) for name in _LINKS if image.text(name)}
     named = " ".join(links.values()).replace(":", " ").split()
     wanted = [*selection.axes, *(find(variables, selection.key, name) for name in named)]
@@ -120,7 +121,7 @@ def read_layout(contents: Contents, selection: Selection) -> CfLayout | None:
         check_memory(
             8 * int(np.prod(variable.shape, dtype=float)), f"The variable {name}", "Crop the file."
         )
-        stored = _storable(variable.load(tuple(parts.get(dim, slice(None)) for dim in dims)))
+        stored = storable(variable.load(tuple(parts.get(dim, slice(None)) for dim in dims)))
         if any(lengths.setdefault(dim, n) != n for dim, n in zip(dims, stored.shape, strict=True)):
             continue
         companions[name] = Companion(dims, stored, plain(variable.attributes))
@@ -128,7 +129,7 @@ def read_layout(contents: Contents, selection: Selection) -> CfLayout | None:
     return CfLayout(contents.data_model, sizes, links, companions, sibling(selection.key, ""))
 
 
-def _storable(stored: NDArray[Any]) -> NDArray[Any]:
+def storable(stored: NDArray[Any]) -> NDArray[Any]:
     """In a type that NetCDF, HDF5 and Zarr all have."""
     if stored.dtype.kind == "b" or stored.dtype == "f2":
         return stored.astype("i1" if stored.dtype.kind == "b" else "f4")
@@ -191,3 +192,8 @@ def storable_names(grid: Grid) -> tuple[str, str, str]:
     if y == x:
         y, x = "y", "x"
     return (f"{name}_values" if name in (y, x) else name), y, x
+
+
+def chunks(shape: tuple[int, ...], side: int) -> tuple[int, ...]:
+    """One tile of one layer, so that no chunk is written twice."""
+    return *(1 for _ in shape[:-2]), *(min(side, n) for n in shape[-2:])

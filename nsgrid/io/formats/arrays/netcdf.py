@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from nsgrid._data.packing import DEFAULT_FILL
 from nsgrid._util.optional import require
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid, Sink, Window, layout_of, metadata_of
+from nsgrid.io._grid import Block, Grid, Sink, layout_of, metadata_of
 from nsgrid.io._request import Request
 from nsgrid.io.formats.arrays.classic import check_complete
-from nsgrid.io.formats.arrays.layout import Companion, name_and_attributes
+from nsgrid.io.formats.arrays.layout import Companion, chunks, name_and_attributes
 from nsgrid.io.formats.arrays.variables import Contents, Index, Variable, find
 
 _LOCK = threading.Lock()
@@ -78,15 +78,15 @@ def created(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Ite
     layout = layout_of(grid)
     name, attributes = name_and_attributes(grid, layout, encoding)
     shape = tuple(layout.dimensions.values())
-    storage: dict[str, Any] = (
-        {"chunksizes": [min(side, n) for n in shape]} if side else {"zlib": True}
-    )
+    storage: dict[str, Any] = {"chunksizes": chunks(shape, side)} if side else {"zlib": True}
     # The classic data model has no unsigned types.
     model = "NETCDF4" if encoding.dtype.startswith("u") else layout.data_model
 
-    def sink(window: Window, stored: NDArray[Any]) -> None:
+    def sink(window: Block, stored: NDArray[Any]) -> None:
         with _alone():
-            image[..., window[0], window[1]] = stored
+            image[*window[:-2], ..., *window[-2:]] = stored.reshape(
+                *stored.shape[:-2], *shape[len(window) - 2 : -2], *stored.shape[-2:]
+            )
 
     netcdf = require("netCDF4", "io")
     with _alone():

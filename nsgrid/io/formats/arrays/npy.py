@@ -12,9 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._util.memory import check_memory
+from nsgrid.io._dates import decoded
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid, Sink, Window, coordinates
+from nsgrid.io._grid import Block, Grid, Sink, coordinates, layers_of
+from nsgrid.io._layers import in_stored_order
 from nsgrid.io._request import Request
+from nsgrid.io.formats.arrays.layers import arrays_along
 from nsgrid.io.formats.arrays.layout import storable_names
 from nsgrid.io.formats.arrays.variables import Contents, Index, Variable
 
@@ -75,25 +78,42 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 @contextlib.contextmanager
 def created_npy(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Iterator[Sink]:
     # Plain writes, since a mapped file would kill the process on a full disk.
-    dtype, columns = np.dtype(encoding.dtype), grid.values.shape[-1]
+    dtype, layers, shape = np.dtype(encoding.dtype), layers_of(grid), in_stored_order(grid).shape
 
-    def sink(window: Window, stored: NDArray[Any]) -> None:
-        for row, line in enumerate(stored, window[0].start):
-            stream.seek(start + dtype.itemsize * (row * columns + window[1].start))
-            stream.write(line.tobytes())
+    def seek(index: tuple[int, ...]) -> None:
+        stream.seek(start + dtype.itemsize * int(np.ravel_multi_index(index, shape)))
 
-    with path.open("wb") as stream:
-        description = {"descr": dtype.str, "fortran_order": False, "shape": grid.values.shape}
+    def sink(window: Block, stored: NDArray[Any]) -> None:
+        corner = [part.start for part in window]
+        for line in np.ndindex(stored.shape[:-1]):
+            seek(tuple(np.add(corner, (*line, 0))))
+            stream.write(stored[line].tobytes())
+
+    def interleave(window: Block, stored: NDArray[Any]) -> None:
+        pixels = np.zeros((stored.shape[-1], shape[-1]), dtype)
+        for row, lines in enumerate(stored.swapaxes(0, 1), window[1].start):
+            seek((row, window[2].start, 0))
+            stream.readinto(pixels.data)
+            pixels[:, window[0]] = lines.T
+            seek((row, window[2].start, 0))
+            stream.write(pixels.tobytes())
+
+    with path.open("wb+") as stream:
+        description = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(stream, description)
         start = stream.tell()
-        yield sink
+        yield interleave if layers and layers.last else sink
 
 
 def write_npz(path: Path, grid: Grid, encoding: Encoding) -> None:
     name, y, x = storable_names(grid)
-    arrays = {name: grid.values}
+    arrays = {name: in_stored_order(grid)}
     if grid.origin is not None:
         arrays |= {y: coordinates(grid, 0), x: coordinates(grid, 1)}
+    if layers := layers_of(grid):
+        for key, (_, values, attributes) in arrays_along(layers, arrays)[1].items():
+            values = decoded(values, attributes) if attributes else values
+            arrays[key] = values.astype(str) if values.dtype.kind in "OT" else values
     write_archive(path, arrays)
 
 

@@ -6,15 +6,17 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TypeAlias
 
+import numpy as np
+
 from nsgrid._data import packing
 from nsgrid._util.checks import Array
 from nsgrid.io._affine import with_transform
 from nsgrid.io._crs import wkt_of
 from nsgrid.io._encoding import Encoding
 from nsgrid.io._grid import (
+    Block,
     Grid,
     Load,
-    Window,
     blank,
     with_axis_kinds,
     with_coordinates,
@@ -24,6 +26,7 @@ from nsgrid.io._grid import (
 from nsgrid.io._metadata import Metadata
 from nsgrid.io._request import Request
 from nsgrid.io.formats.arrays.axes import kind_of
+from nsgrid.io.formats.arrays.layers import read_layers
 from nsgrid.io.formats.arrays.layout import read_layout
 from nsgrid.io.formats.arrays.selection import Selection, select
 from nsgrid.io.formats.arrays.variables import Contents, base
@@ -36,15 +39,20 @@ def open_image(opener: Opener, request: Request) -> tuple[Grid, Load]:
     with opener(request) as contents:
         selection = select(request, contents.variables)
         header = describe(request, contents, selection)
+        if selection.layer_axis is not None:
+            header = read_layers(header, contents, selection, selection.layer_axis)
     return header, functools.partial(_load, opener, request, selection)
 
 
-def _load(opener: Opener, request: Request, selection: Selection, window: Window) -> Array:
-    parts = dict(zip(selection.image_axes[::-1], window[::-1], strict=False))
+def _load(opener: Opener, request: Request, selection: Selection, window: Block) -> Array:
+    axes = [*selection.image_axes[::-1], selection.layer_axis]
+    parts = dict(zip(axes, window[::-1], strict=False))
     index = tuple(parts.get(axis, part) for axis, part in enumerate(selection.index))
     with opener(request) as contents:
         variable = contents.variables[selection.key]
         values = unpack(request, variable.load(index), variable.attributes)
+    if selection.layer_axis is not None:
+        values = np.moveaxis(values, selection.layer_axis, 0)
     return values.reshape([part.stop - part.start for part in window])
 
 

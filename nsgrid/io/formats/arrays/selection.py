@@ -12,6 +12,7 @@ from nsgrid.io.formats.arrays.variables import Index, Variable, base, sibling
 from nsgrid.io.formats.values import check_real
 
 _MOST_LAYERS = 10**6
+_EVERY_LAYER = "all"
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Selection:
     axes: Axes
     #: The layer's own name, if it has one.
     label: str = ""
+    #: In a stack, the stored axis of its layers, and their names if they have any.
+    layer_axis: int | None = None
+    names: tuple[str, ...] = ()
 
 
 def select(request: Request, variables: Mapping[str, Variable]) -> Selection:
@@ -42,7 +46,7 @@ def select(request: Request, variables: Mapping[str, Variable]) -> Selection:
         words = [word for axis, word in enumerate(words) if axis not in plane and shape[axis] > 1]
     else:
         plane, doubtful = image_axes(variables, key, axes, names)
-        if doubtful and words:
+        if doubtful and (words or request.stacked):
             ones = ["1"] * (len(shape) - 2)
             first, last = (
                 ":".join([key, *each]).lstrip(":") for each in ([*ones, "y:x"], ["y:x", *ones])
@@ -55,12 +59,32 @@ def select(request: Request, variables: Mapping[str, Variable]) -> Selection:
     rows, columns = (1, *(shape[axis] for axis in plane))[-2:]
     request.check_size(rows if all(shape) else 0, columns)
     stacked = {axis: n for axis, n in enumerate(shape) if axis not in plane and n > 1}
+    layer_axis = _layer_axis(request, key, stacked, words) if request.stacked else None
+    if layer_axis is not None:
+        del stacked[layer_axis]
+        words = [word for word in words if word != _EVERY_LAYER]
+    own = () if layer_axis is None else tuple(names.pop(layer_axis, ()))
     chosen = _layers(request, key, shape, stacked, names, words)
     index = tuple(
         slice(chosen[a], chosen[a] + 1) if a in chosen else slice(None) for a in range(len(shape))
     )
     label = " ".join(names[a][chosen.get(a, 0)] for a in names if a not in plane)
-    return Selection(key, index, plane, (rows, columns), axes, label)
+    return Selection(key, index, plane, (rows, columns), axes, label, layer_axis, own)
+
+
+def _layer_axis(
+    request: Request, key: str, stacked: dict[int, int], words: list[str]
+) -> int | None:
+    """None if the source names a single image."""
+    if len(words) == len(stacked) and words.count(_EVERY_LAYER) == 1:
+        return list(stacked)[words.index(_EVERY_LAYER)]
+    if len(stacked) > 1 and len(words) < len(stacked):
+        example = ":".join([key, _EVERY_LAYER, *["1"] * (len(stacked) - 1)]).lstrip(":")
+        raise request.error(
+            f"{key or 'the array'} has {' x '.join(map(str, stacked.values()))} layers, but those "
+            f"of a stack lie along one axis. Choose it, as in {request.path}:{example}"
+        )
+    return None if words else next(iter(stacked), None)
 
 
 def _choose(request: Request, variables: Mapping[str, Variable]) -> tuple[str, list[str]]:
@@ -79,7 +103,7 @@ def _choose(request: Request, variables: Mapping[str, Variable]) -> tuple[str, l
             ends = [key for key in images if key and f"/{fold(key)}".endswith(f"/{fold(name)}")]
             if (name and name in variables) or len(ends) == 1:
                 return name if name in variables else ends[0], words[n:]
-    if len(images) == 1 and (spelled_out or re.fullmatch("[0-9]+", words[0])):
+    if len(images) == 1 and (spelled_out or re.fullmatch(f"[0-9]+|{_EVERY_LAYER}", words[0])):
         return images[0], words
     owners = [
         key

@@ -14,10 +14,10 @@ from nsgrid._data.packing import DEFAULT_FILL
 from nsgrid._util.optional import require
 from nsgrid.io._crs import in_units_of_crs
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid, Sink, Window, layout_of, metadata_of
+from nsgrid.io._grid import Block, Grid, Sink, layout_of, metadata_of
 from nsgrid.io._request import Request
 from nsgrid.io._sources import is_zarr_store
-from nsgrid.io.formats.arrays.layout import name_and_attributes
+from nsgrid.io.formats.arrays.layout import chunks, name_and_attributes
 from nsgrid.io.formats.arrays.variables import Contents, Variable, find
 
 _OWN = {"written_by": "nsgrid"}
@@ -94,15 +94,15 @@ def created(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Ite
         name,
         shape=grid.values.shape,
         dtype=encoding.dtype,
-        chunks=(side, side) if side else "auto",
+        chunks=chunks(grid.values.shape, side) if side else "auto",
         fill_value=attributes.get("_FillValue"),
         dimension_names=tuple(layout.dimensions),
         attributes=_as_json(attributes),
         **packed,
     )
 
-    def sink(window: Window, stored: NDArray[Any]) -> None:
-        image[..., window[0], window[1]] = stored
+    def sink(window: Block, stored: NDArray[Any]) -> None:
+        image[window] = stored
 
     yield sink
 

@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from nsgrid._data.attributes import text_of
 from nsgrid._util.optional import require
 from nsgrid.io._affine import transform_of
+from nsgrid.io._dates import spelt
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid, Sink, Window, layout_of, metadata_of
+from nsgrid.io._grid import Block, Grid, Sink, layers_of, layout_of, metadata_of
+from nsgrid.io._layers import TIME_TAG, as_layers
 from nsgrid.io.formats.gdal.datasets import TiffLayout, opened, quietly
 from nsgrid.io.formats.gdal.microscopy import calibration_tags
 from nsgrid.io.formats.gdal.reading import COORDINATE_UNITS
@@ -46,15 +48,18 @@ def new_layout(grid: Grid, transform: Sequence[float] | None = None) -> TiffLayo
 def created(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Iterator[Sink]:
     written: list[tuple[Any, int]] = []
 
-    def sink(window: Window, stored: NDArray[Any]) -> None:
-        bounds = tuple((part.start, part.stop) for part in window)
-        dataset.write(stored, 1, window=bounds)
-        written.append((bounds, _checksum(stored)))
+    def sink(window: Block, stored: NDArray[Any]) -> None:
+        bounds = tuple((part.start, part.stop) for part in window[-2:])
+        bands = list(dataset.indexes[window[0]]) if len(window) > 2 else 1
+        dataset.write(stored, bands, window=bounds)
+        written.append(({"indexes": bands, "window": bounds}, _checksum(stored)))
 
     options = layout_of(grid).options | _storage(side)
     if "gcps" in options and not options["crs"]:
         options["crs"] = require("rasterio", "io").crs.CRS()
-    rows, columns = grid.values.shape
+    count, rows, columns = (1, *grid.values.shape)[-3:]
+    if count > 1:  # Bands are written a few at a time, and are no colours.
+        options |= {"interleave": "band", "photometric": "minisblack"}
     with _small_cache() if side else contextlib.nullcontext():
         with quietly():
             dataset = require("rasterio", "io").open(
@@ -63,7 +68,7 @@ def created(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Ite
                 driver="GTiff",
                 height=rows,
                 width=columns,
-                count=1,
+                count=count,
                 dtype=encoding.dtype,
                 nodata=np.nan if encoding.is_float else encoding.marker,
                 bigtiff="if_safer",
@@ -74,7 +79,7 @@ def created(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Ite
             yield sink
         # GDAL only logs a failure, such as a full disk, that comes as it closes the file.
         with opened(path, "GTiff") as closed:
-            if any(_checksum(closed.read(1, window=bounds)) != crc for bounds, crc in written):
+            if any(_checksum(closed.read(**place)) != crc for place, crc in written):
                 raise OSError("the file does not read back as it was written")
 
 
@@ -111,13 +116,21 @@ def _describe(dataset: Any, grid: Grid, encoding: Encoding) -> None:
         tags |= calibration_tags(grid)
     elif not layout.options["crs"] and grid.axis_units[1]:
         tags[COORDINATE_UNITS] = grid.axis_units[1].replace("degrees_east", "degrees")
-    for band, own in enumerate((tags, metadata.image)):
+    layers = as_layers(grid)
+    of_bands = [metadata.image | own for own in layers.tags]
+    if layers_of(grid) and layers.times is not None:
+        times = spelt(layers.times)
+        of_bands = [{TIME_TAG: time} | own for time, own in zip(times, of_bands, strict=True)]
+    for band, own in enumerate((tags, *of_bands)):
         # rasterio takes these two names for arguments of its own.
         texts = {key.upper() if key in ("ns", "bidx") else key: text_of(own[key]) for key in own}
         dataset.update_tags(band, **texts)
-    if grid.name:
-        dataset.set_band_description(1, grid.name)
-    if grid.units:
-        dataset.set_band_unit(1, grid.units)
+    titles = [each or grid.name for each in layers.titles] if layers_of(grid) else layers.names
+    for band, title, units in zip(dataset.indexes, titles, layers.units, strict=True):
+        if title:
+            dataset.set_band_description(band, title)
+        if units:
+            dataset.set_band_unit(band, units)
     if encoding.is_packed:
-        dataset.scales, dataset.offsets = [encoding.scale], [encoding.offset]
+        dataset.scales = [encoding.scale] * dataset.count
+        dataset.offsets = [encoding.offset] * dataset.count

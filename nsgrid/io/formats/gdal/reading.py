@@ -9,9 +9,10 @@ import numpy as np
 from nsgrid._util.checks import Array
 from nsgrid.io._affine import with_transform
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid, Load, Window, blank, with_layout, with_metadata
+from nsgrid.io._grid import Block, Grid, Load, blank, with_layout, with_metadata
+from nsgrid.io._layers import stacked
 from nsgrid.io._metadata import Metadata
-from nsgrid.io._request import Request, listing
+from nsgrid.io._request import Request, SeveralImagesError, listing
 from nsgrid.io.formats.gdal import microscopy
 from nsgrid.io.formats.gdal.datasets import TiffLayout, opened
 from nsgrid.io.formats.gdal.references import local_files
@@ -30,7 +31,7 @@ _PICTURES = "PNG", "GIF", "BMP"
 class _Band:
     dataset: str
     driver: str | None
-    number: int
+    numbers: tuple[int, ...]
     #: The grey level of each stored index, or NaN where that is transparent.
     levels: Array | None
 
@@ -55,11 +56,11 @@ def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
         label = labels[page] if labels else ""
         with opened(name, driver) as dataset:
             request.check_size(dataset.height, dataset.width)
-            number = _choose_band(request, dataset, wanted or None, prefix, label)
-            header = _place(
-                request, _describe(request, dataset, number, label, bool(wanted)), dataset
-            )
-            band = _Band(name, driver, number, _grey_levels(request, dataset, number))
+            numbers = _choose_bands(request, dataset, wanted or None, prefix, label)
+            chosen = bool(wanted) or len(numbers) > 1
+            headers = [_describe(request, dataset, number, label, chosen) for number in numbers]
+            header = _place(request, stacked(headers) if len(numbers) > 1 else headers[0], dataset)
+            band = _Band(name, driver, numbers, _grey_levels(request, dataset, numbers[0]))
             if dataset.transform.is_identity and header.origin is None:
                 header = microscopy.with_calibration(header, tags, page, len(parts) or 1)
     return header, functools.partial(_load, request, band)
@@ -75,18 +76,24 @@ def _check_length(request: Request, dataset: Any) -> None:
             raise ValueError(f"it has {size} bytes, but its ENVI header describes {needed}")
 
 
-def _load(request: Request, band: _Band, window: Window) -> Array:
-    bounds = tuple((part.start, part.stop) for part in window)
+def _load(request: Request, band: _Band, window: Block) -> Array:
+    bounds = tuple((part.start, part.stop) for part in window[-2:])
+    numbers = band.numbers[window[0]] if len(window) > 2 else band.numbers
     with request.reading(_TITLES[band.driver]), opened(band.dataset, band.driver) as dataset:
-        stored = dataset.read(band.number, window=bounds)
-        scale, offset = dataset.scales[band.number - 1], dataset.offsets[band.number - 1]
-        packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
-        values = unpack(request, stored if band.levels is None else band.levels[stored], packing)
-        values[dataset.read_masks(band.number, window=bounds) == 0] = np.nan
-        # GDAL's mask heeds alpha only in two or four bands of bytes or uint16, without nodata.
-        for other, kind in zip(dataset.indexes, dataset.colorinterp, strict=True):
-            if kind.name == "alpha" and other != band.number:
-                values[~(dataset.read(other, window=bounds) > 0)] = np.nan
+        layers = [_read(request, dataset, number, band.levels, bounds) for number in numbers]
+    return np.array(layers) if len(window) > 2 else layers[0]
+
+
+def _read(request: Request, dataset: Any, number: int, levels: Array | None, bounds: Any) -> Array:
+    stored = dataset.read(number, window=bounds)
+    scale, offset = dataset.scales[number - 1], dataset.offsets[number - 1]
+    packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+    values = unpack(request, stored if levels is None else levels[stored], packing)
+    values[dataset.read_masks(number, window=bounds) == 0] = np.nan
+    # GDAL's mask heeds alpha only in two or four bands of bytes or uint16, without nodata.
+    for other, kind in zip(dataset.indexes, dataset.colorinterp, strict=True):
+        if kind.name == "alpha" and other != number:
+            values[~(dataset.read(other, window=bounds) > 0)] = np.nan
     return values
 
 
@@ -103,6 +110,17 @@ def _choose_page(request: Request, word: str, labels: list[str], nested: bool) -
 
 def _numbered(titles: list[str]) -> str:
     return listing([f"{n} ({title})" if title else f"{n}" for n, title in enumerate(titles, 1)])
+
+
+def _choose_bands(
+    request: Request, dataset: Any, name: str | None, prefix: str, label: str
+) -> tuple[int, ...]:
+    try:
+        return (_choose_band(request, dataset, name, prefix, label),)
+    except SeveralImagesError as error:
+        if not request.stacked:
+            raise
+        return tuple(int(each.removeprefix(prefix)) for each in error.names)
 
 
 def _choose_band(request: Request, dataset: Any, name: str | None, prefix: str, label: str) -> int:
