@@ -17,27 +17,28 @@ os.register_at_fork(after_in_child=_in_use.clear)
 def scratch_beside(target: Path, suffix: str = "") -> Iterator[Path]:
     """An unused name in the folder of `target`. What has that stem afterwards is removed."""
     stem = target.absolute().with_name(f".nsgrid-{secrets.token_hex(6)}")
-    guarding = guard_against_termination()
+    guard_against_termination()
     _in_use.add(stem)
     try:
         yield stem.with_name(stem.name + suffix)
     finally:
         _remove(stem)
         _in_use.discard(stem)
-        if guarding and signal.getsignal(signal.SIGTERM) is _terminate:
+        if not _in_use and _in_main() and signal.getsignal(signal.SIGTERM) is _terminate:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def guard_against_termination() -> bool:
-    """Have SIGTERM remove the scratch files first, and return whether this call did that.
+def guard_against_termination() -> None:
+    """Have SIGTERM remove the scratch files first.
 
     A program's own handler stays, and only the main thread may set one.
     """
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
-        return False
-    signal.signal(signal.SIGTERM, _terminate)
-    return True
+    if _in_main() and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, _terminate)
+
+
+def _in_main() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 def remove_all_scratch() -> None:
