@@ -161,8 +161,8 @@ def fit_ladder(problem: Problem) -> tuple[Kernel, bool]:
     return kernel, found.converged
 
 
-def weigh_coarse_levels(stencils: Stencils) -> Stencils:
-    weights = stencils.weights * 2.0 ** (np.minimum(stencils.levels, _HEAVIEST_LEVEL) / 2)
+def weigh_coarse_levels(stencils: Stencils, power: float = 0.5) -> Stencils:
+    weights = stencils.weights * 2.0 ** (np.minimum(stencils.levels, _HEAVIEST_LEVEL) * power)
     weights *= (stencils.weights * stencils.counts).sum() / (weights * stencils.counts).sum()
     return dataclasses.replace(stencils, weights=weights)
 

@@ -14,7 +14,7 @@ from nsgrid.prediction.stacks._regression import Candidates
 
 # The members' weights before anything is learnt, and how far from those they are expected to be:
 # in the stack, and then in a layer.
-_PRIOR = np.array([0, 0.15, 0.1, 0.75])
+_PRIOR = np.array([0, 0.1, 0.15, 0.75])
 _STACK_SPREAD, _LAYER_SPREAD = 0.2, 0.1
 # Errors at about this many neighbouring pixels tell as much of a layer's scale as one does alone.
 _PIXELS_PER_ERROR = 30

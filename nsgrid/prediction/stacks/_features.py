@@ -10,28 +10,40 @@ from nsgrid.prediction._maps import blur
 from nsgrid.prediction.stacks._ridge import inverse_root, products
 
 # The blurs that part fine detail from middling and from coarse, in pixels.
-_FINE, _MIDDLING, _COARSE = 1, 4, 8
-# How many of the weightiest layers get a slope for each scale, and one for each place.
-_BY_SCALE, _BY_PLACE = 12, 5
-# Slopes vary over about this many patches of the image.
-_PATCHES = 16
+_FINE, _MIDDLING = 1, 4
+# How many of the weightiest layers get a slope for each scale, and may be shifted or sharpened.
+_BY_SCALE, _BY_DIRECTION = 12, 4
+# This many of the nearest layers in time may have moved, in each of about this many patches of
+# the image. Their gradients are taken at this blur, which suits a move of a few pixels.
+_MOVING, _PATCHES, _MOTION_WIDTH = 2, 16, 2
 # Pixels are compared with this many typical ones, over this many standard deviations.
 _LANDMARKS, _LIKENESS = 64, 0.87
 
 
-def feature_groups(layers: Array, slopes: Array, trend: Array, seen: Mask) -> Iterator[np.ndarray]:
-    """Stacks of grids in single precision. `trend` is the linear regression, with `slopes`."""
+def feature_groups(layers: Array, slopes: Array, recent: Array, seen: Mask) -> Iterator[np.ndarray]:
+    """Stacks of grids in single precision.
+
+    `slopes` are those of a linear regression on the `layers`, and `recent` lists other layers with
+    the nearest in time first.
+    """
     weightiest = layers[np.argsort(-np.abs(slopes), kind="stable")[:_BY_SCALE]].astype(np.float32)
     fine, middling = _blurred(weightiest, _FINE), _blurred(weightiest, _MIDDLING)
     yield weightiest - fine
     yield fine - middling
     yield _likenesses(layers, slopes, seen)
+    if min(seen.shape) == 1:
+        return
 
-    # A varying-coefficient model: Hastie and Tibshirani (1993), J. R. Stat. Soc. B 55, 757–796.
-    patches = _patches(trend.shape)
-    yield patches * (trend - blur(trend, _COARSE)).astype(np.float32)
-    details = weightiest[:_BY_PLACE] - _blurred(weightiest[:_BY_PLACE], _COARSE)
-    yield (patches[:, None] * details).reshape(-1, *trend.shape)
+    # Layers are seldom registered exactly, or equally sharp in every direction.
+    by_row, by_column = np.gradient(weightiest[:_BY_DIRECTION], axis=(1, 2))
+    twice = *np.gradient(by_row, axis=(1, 2)), np.gradient(by_column, axis=2)
+    yield np.concatenate([by_row, by_column, *twice])
+
+    # A small move adds a multiple of the gradient: Lucas and Kanade (1981), Proc. IJCAI, 674–679.
+    moving = _blurred(recent[:_MOVING].astype(np.float32), _MOTION_WIDTH)
+    gradients = np.concatenate(np.gradient(moving, axis=(1, 2)))
+    yield gradients
+    yield (_patches(seen.shape)[:, None] * gradients).reshape(-1, *seen.shape)
 
 
 def _blurred(grids: Array, width: float) -> Array:

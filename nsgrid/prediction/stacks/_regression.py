@@ -22,15 +22,15 @@ from nsgrid.prediction.stacks._view import View
 # Pixels count in inverse proportion to the residuals' mean square within this many pixels, plus
 # this share of its average. So haze and the rims of clouds do not set the slopes.
 _NOISE_WIDTH, _NOISE_FLOOR = 2, 0.5
-
-#: What each row of `Candidates.means` is.
-MEMBERS = "kriging alone", "cokriging", "linear regression", "flexible regression"
+# The nearest layers in time, up to each of these counts, share a penalty of their own.
+_NEAREST = 2, 6
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
     """At some gaps, for the standardised layer."""
 
+    #: Of kriging alone, of cokriging, and of the linear and the flexible regression.
     means: Array
     #: The logarithm of the model's standard deviation, then of measures of roughness.
     log_scales: Array
@@ -57,12 +57,16 @@ def regress(
     targets: Mask,
     kernel: Kernel | None = None,
 ) -> Regressed:
-    """`design` is a constant grid and then the covariates. By default the kernel is fitted."""
+    """`others` go from the nearest in time to the furthest. By default the kernel is fitted.
+
+    `design` is a constant grid and then the covariates.
+    """
     assert plain.kernel is not None
     y, observed, converged = plain.values, view.observed, True
     # What the layers have in common gets a slope of its own, towards which theirs are shrunk.
     linear = np.concatenate([design, others.mean(axis=0)[None], others])
-    groups = np.repeat([0, 1, 2], [len(design), 1, len(others)])
+    ranks = np.digitize(np.arange(len(others)), _NEAREST)
+    groups = np.r_[np.zeros(len(design), int), 1, 2 + ranks]
     if kernel is None:
         first = _fit(view.whiten(plain.kernel, [y, *linear]), groups, view.weights)
         kernel, converged = view.fit(y - weighted_sum(first.coefficients, linear))
@@ -71,19 +75,19 @@ def regress(
         view, white[0] - combine(_fit(white, groups, view.weights).coefficients, white[1:])
     )
     simple = _fit(white * np.sqrt(trust), groups, view.weights * trust)
-    trend = weighted_sum(simple.coefficients, linear)
     slopes = simple.coefficients[-len(others) :] + simple.coefficients[len(design)] / len(others)
 
     features = list(
         feature_groups(
             np.concatenate([design[1:], others]),
             np.r_[simple.coefficients[1 : len(design)], slopes],
-            trend,
+            others,
             observed,
         )
     )
     grids = [grid for group in features for grid in group]
-    groups = np.r_[groups, np.repeat(3 + np.arange(len(features)), list(map(len, features)))]
+    numbers = groups.max() + 1 + np.arange(len(features))
+    groups = np.r_[groups, np.repeat(numbers, [len(group) for group in features])]
     white = np.vstack([white, view.whiten(kernel, grids)])
     white *= np.sqrt(trust)
     rich = _fit(white, groups, view.weights * trust).coefficients

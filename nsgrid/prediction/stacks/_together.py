@@ -45,10 +45,10 @@ class Joined:
 
 
 def nearest(times: Array, time: float, place: int, count: int) -> list[int]:
-    """The `count` sorted `times` nearest to `time`, whose own place among them is `place`."""
+    """Which of the sorted `times` are nearest to `time`, in that order. It falls at `place`."""
     near = np.arange(max(place - count, 0), min(place + count + 1, len(times)))
     order = np.lexsort((np.abs(near - place), np.abs(times[near] - time)))
-    return sorted(near[order[:count]].tolist())
+    return list(near[order[:count]].tolist())
 
 
 class Together:

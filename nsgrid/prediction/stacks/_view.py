@@ -19,6 +19,8 @@ from nsgrid.prediction._predictions import solve_surely
 
 # Regressions use a sample of about this many pixels, which is a hundred for each feature.
 _SAMPLE = 20_000
+# Slopes are many, so they need the fine levels' numbers more than a kernel does.
+_COARSE_POWER = 0.3
 # Layers are standardised. Variation below this is rounding error, as where one copies another.
 _NEGLIGIBLE = 1e-7
 # This share of a field's variance goes into the nugget, which keeps the smoothest ones solvable.
@@ -39,7 +41,7 @@ class View:
         stencils = self.layout.stencils
         if self.layout.n_observed > _SAMPLE:
             stencils = _thinned(stencils)
-        return weigh_coarse_levels(stencils)
+        return weigh_coarse_levels(stencils, _COARSE_POWER)
 
     @cached_property
     def weights(self) -> Array:
