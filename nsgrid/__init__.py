@@ -6,20 +6,23 @@ from nsgrid import io as io
 from nsgrid._cross_validate import cross_validate
 from nsgrid._fill import fill
 from nsgrid._fit import fit
+from nsgrid._joint import JointFit
 from nsgrid._likelihood_ratio import likelihood_ratio
 from nsgrid._load import load
 from nsgrid._moved import keep_old_places as _keep_old_places
 from nsgrid._result import Fit
 from nsgrid._util.version import version as _version
-from nsgrid.kernels import Kernel, Matern, QuasiMatern, Stationary, Stripes, parameter
+from nsgrid.kernels import Coregional, Kernel, Matern, QuasiMatern, Stationary, Stripes, parameter
 from nsgrid.linalg import ConvergenceError, Covariance, pcg
 from nsgrid.partition import Partition, find_regions, rand_index
 
 # Without the submodules: `from nsgrid import *` must not replace Python's io or Dask's distributed.
 __all__ = [
     "ConvergenceError",
+    "Coregional",
     "Covariance",
     "Fit",
+    "JointFit",
     "Kernel",
     "Matern",
     "Partition",

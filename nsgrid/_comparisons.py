@@ -9,10 +9,10 @@ import warnings
 
 import numpy as np
 
-from nsgrid._derived import LAGS
 from nsgrid._parts import Parts
-from nsgrid.estimation import on_normal_scale, term_key
-from nsgrid.kernels import is_matern, parameters_of
+from nsgrid._util.checks import Array
+from nsgrid.estimation import LAGS, JointEstimate, Quantities, on_normal_scale
+from nsgrid.kernels import is_matern
 
 _REGION = re.compile(r"region\[(\d+)\]")
 # Contrasts that the others fix to within this share of their variance add no degree of freedom:
@@ -32,7 +32,10 @@ def wald_test(parts: Parts, name_a: str, name_b: str) -> tuple[float, int]:
     known = [*regions, *derived.parameters, *parts.estimate.parameters]
     _check_names(names, known, "regions, derived quantities and estimated parameters")
     if _REGION.fullmatch(name_a):
-        return _compare_textures(parts, regions.index(name_a), regions.index(name_b))
+        first, second = map(regions.index, names)
+        if isinstance(parts.estimate, JointEstimate):
+            return _compare_stacked(parts.estimate.quantities, len(regions), first, second)
+        return _compare_textures(parts, first, second)
     pair = [derived.index[name] for name in names]
     (a, b), ((aa, ab), (_, bb)) = derived.values[pair], derived.covariance[np.ix_(pair, pair)]
     if not (variance := aa + bb - 2 * ab) > _NO_ERROR * (aa + bb):
@@ -54,9 +57,10 @@ def _check_names(names: tuple[str, str], known: list[str], what: str) -> None:
 
 
 def _kind(name: str) -> tuple[str, str]:
+    own = name.partition(".")[2].partition("[")[0]  # In a stack, the layers' names follow.
     if name.startswith("region["):
-        return "region", name.partition(".")[2].partition("_")[0]
-    return ("mean", "") if name.startswith("mean") else ("kernel", name.rpartition(".")[2])
+        return "region", own.partition("_")[0]
+    return ("mean", "") if name.startswith("mean") else ("kernel", own)
 
 
 def _nothing_estimated(name_a: str, name_b: str) -> ValueError:
@@ -67,17 +71,13 @@ def _nothing_estimated(name_a: str, name_b: str) -> ValueError:
 
 
 def _compare_parameters(parts: Parts, name_a: str, name_b: str) -> float:
-    parameters = parts.estimate.parameters
-    described = {
-        f"{term_key(process, i, len(kernel.terms))}.{name}": description
-        for process, kernel in enumerate(parts.estimate.model)
-        if kernel is not None
-        for i, term in enumerate(kernel.terms)
-        for name, description in parameters_of(term).items()
-    }
+    parameters, described = parts.estimate.parameters, parts.descriptions
     is_angle = name_a in described and described[name_a].role == "angle"
     (a, error_a), (b, error_b) = (
-        on_normal_scale(parameters[n], described.get(n)) for n in (name_a, name_b)
+        (parameters[n].value, parameters[n].std_error)
+        if _kind(n)[1].endswith("correlation") and n not in described
+        else on_normal_scale(parameters[n], described.get(n))
+        for n in (name_a, name_b)
     )
     if math.isinf(error_a + error_b):
         warnings.warn(
@@ -105,7 +105,18 @@ def _compare_textures(parts: Parts, a: int, b: int) -> tuple[float, int]:
         contrasts = np.vstack([contrasts[:-4], contrasts[-4::2] - contrasts[-3::2]])
     logs, gradients = semivariances.logarithms(lags)
     differences, slopes = contrasts @ (logs[a] - logs[b]), contrasts @ (gradients[a] - gradients[b])
-    covariance = slopes @ semivariances.covariance @ slopes.T
+    return _test_contrasts(differences, slopes @ semivariances.covariance @ slopes.T, a, b)
+
+
+def _compare_stacked(quantities: Quantities, n_regions: int, a: int, b: int) -> tuple[float, int]:
+    """By every layer's semivariances, and the correlations between the layers."""
+    rows = np.eye(len(quantities.values)).reshape(n_regions, -1, len(quantities.values))
+    contrasts = rows[a] - rows[b]
+    covariance = contrasts @ quantities.covariance @ contrasts.T
+    return _test_contrasts(contrasts @ quantities.values, covariance, a, b)
+
+
+def _test_contrasts(differences: Array, covariance: Array, a: int, b: int) -> tuple[float, int]:
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     if not (free := errors > _NO_ERROR).any():
         raise _nothing_estimated(f"region[{a}]", f"region[{b}]")

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from nsgrid._util.checks import Array
+from nsgrid._util.checks import Array, Labels
 from nsgrid.estimation import (
+    LAGS,
     Estimate,
     Parameter,
     Problem,
@@ -14,9 +15,6 @@ from nsgrid.estimation import (
 from nsgrid.estimation._semivariances import Semivariances
 from nsgrid.estimation._uncertainty import log_normal_parameter, normal_parameter
 from nsgrid.prediction._levels import region_levels
-
-#: In pixels: the grain, the texture and the patches.
-LAGS = 1, 4, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +27,10 @@ class Derived:
     covariance: Array
 
 
-def derive(problem: Problem, estimate: Estimate, semivariances: Semivariances) -> Derived:
-    levels, level_covariance = region_levels(problem, estimate)
+def derive(
+    problem: Problem, estimate: Estimate, labels: Labels, semivariances: Semivariances
+) -> Derived:
+    levels, level_covariance = region_levels(problem, estimate, labels)
     lags = [lag for lag in LAGS if semivariances.along(lag)]
     regions = range(len(levels))
     names = [f"region[{k}].level" for k in regions]

@@ -12,6 +12,8 @@ from nsgrid._data.geometry import Embedding, Geometry, Spacing
 from nsgrid._data.images import as_covariates, as_image, shape_of
 from nsgrid._data.lines import line_offsets
 from nsgrid._data.periodic import Periodic, as_wraps, wraps_of
+from nsgrid._data.stacks import StackFrame, as_stack, is_stack, unlabel_stack
+from nsgrid._joint import JointFit, TallFrame, build_stack_problem, usable_values
 from nsgrid._native.room import check_room
 from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array, Seed, as_count, as_generator, check_choice, count_threads
@@ -22,19 +24,21 @@ from nsgrid.estimation import (
     PROBE_DESIGNS,
     SOLVERS,
     Estimate,
+    JointEstimate,
     Problem,
     Settings,
     build_problem,
     check_mean,
     choose_shared,
     estimate,
+    estimate_jointly,
     local_patterns,
     place_by_regions,
     place_by_weights,
     usable_pixels,
 )
 from nsgrid.kernels import LINES, Kernel, QuasiMatern, Stripes, check_kernel
-from nsgrid.linalg import PRECONDITIONERS, Layout, as_weights
+from nsgrid.linalg import PRECONDITIONERS, Layout, Model, StackLayout, as_weights, check_layer_count
 from nsgrid.partition import Partition, find_regions
 
 _NOTHING = QuasiMatern(0, 1, 0.5, 0)
@@ -65,8 +69,10 @@ def fit(
 
     Parameters
     ----------
-    y : (rows, columns) array
-        NaN or a mask marks a gap. For a DataArray, the fit's grids are DataArrays too.
+    y : (rows, columns) array, or a stack (layers, rows, columns)
+        NaN or a mask marks a gap. For a DataArray, the fit's grids are DataArrays too. A stack, of
+        up to about eight layers, may also be a list or a dict of grids. Its layers share one
+        partition, and each variance and nugget becomes a matrix between them.
     covariates : a grid, a stack of grids (named x0, x1, …) or a dict of grids
         A pixel that lacks a covariate is left out of the fit, with a warning.
     regions : "auto", labels, a Partition, or None
@@ -107,13 +113,11 @@ def fit(
 
     Returns
     -------
-    Fit
+    Fit, or JointFit for a stack
         If the solver did not converge, `converged` is False and a RuntimeWarning is given.
     """
     seed = int(as_generator(rng).integers(2**53))
     settings = _settings(probes, probe_design, solver, preconditioner, seed)
-    if start is not None and not isinstance(start, Fit):
-        raise TypeError(f"start is a {type(start).__name__}, but must be an earlier Fit.")
     if isinstance(shared, str):
         check_choice(shared, "shared", ["auto"])
     elif shared is not None:
@@ -126,16 +130,37 @@ def fit(
     automatic = isinstance(regions, str) and weights is None
     threads = count_threads(threads)
 
-    y, spacing, frame = unlabel(y, spacing)
-    if len(shape := shape_of(y)) == 2 and min(shape):
-        _check_fit_memory(Geometry.of(shape, spacing, embedding), settings.probes)
-    image = as_image(y)
-    grid = Geometry.of(image.shape, spacing, embedding, as_wraps(periodic, wraps_of(frame)))
-    grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
+    stack = None
+    if is_stack(y):
+        y, spacing, stack = unlabel_stack(y, spacing)
+        frame, shape = stack.frame, stack.shape
+        _check_stack_options(len(stack.names), shared, settings)
+    else:
+        y, spacing, frame = unlabel(y, spacing)
+        shape = shape_of(y)
+    layers = len(stack.names) if stack else 1
+    _check_start(start, stack)
+    if len(shape) == 2 + bool(stack) and min(shape):
+        _check_fit_memory(Geometry.of(shape[-2:], spacing, embedding), layers, settings.probes)
+    image = as_stack(y) if stack else as_image(y)
+    grid = Geometry.of(image.shape[-2:], spacing, embedding, as_wraps(periodic, wraps_of(frame)))
+    if stack:
+        grids = stack.covariates(covariates)
+    else:
+        grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
     regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
     weights = frame.align(weights, "weights", grid.shape)
     check_mean(mean, len(grids))
-    observed = usable_pixels(image, grids)
+    usable = usable_values(image, grids, stack.names) if stack else usable_pixels(image, grids)
+    observed = usable.any(axis=0) if stack else usable
+
+    def make_layout(**placement: Any) -> Any:
+        return (StackLayout if stack else Layout)(grid, usable, **placement, threads=threads)
+
+    def make_problem(mean: str, layout: Any, pattern: Model) -> Problem:
+        if stack:
+            return build_stack_problem(image, grids, mean, layout, pattern, stack.names)
+        return build_problem(image, grids, mean, layout, pattern)
 
     with reporting(progress) as report:
         placement: dict[str, Any] = {}
@@ -150,10 +175,10 @@ def fit(
                     "yet. Pass one kernel as the pattern, or pass the regions too."
                 )
             # Bad data should fail now, not after the search.
-            pooled = build_problem(image, grids, "global", Layout(grid, observed), (FREE,))
+            pooled = make_problem("global", make_layout(), (FREE,))
             labels = find_regions(
-                _without_line_offsets(pooled, shared),
-                covariates=grids,
+                np.where(usable, image, np.nan) if stack else _without_line_offsets(pooled, shared),
+                covariates={name: each for name, each in grids.items() if each.ndim == 2},
                 spacing=grid.spacing,
                 rng=rng,
                 threads=threads,
@@ -170,22 +195,50 @@ def fit(
         if "regions" not in placement and mean == "regional":
             mean = "global"
 
-        layout = Layout(grid, observed, **placement, threads=threads)
+        layout = make_layout(**placement)
         pattern = (FREE if isinstance(shared, str) else shared, *local_patterns(local, layout))
-        problem = build_problem(image, grids, mean, layout, pattern)
-        _check_fit_memory(grid, settings.probes, problem.regression.size)
+        problem = make_problem(mean, layout, pattern)
+        _check_fit_memory(grid, layers, settings.probes, problem.regression.size)
         earlier = None if start is None else parts_of(start).estimate.model
         if isinstance(shared, str):
             chosen, earlier = choose_shared(
                 problem, pattern[1:], settings, earlier, part_of(report, 0, 0.7)
             )
             pattern, report = (chosen, *pattern[1:]), part_of(report, 0.7, 1)
-        result = estimate(problem, pattern, settings, start=earlier, report=report)
+        solve = estimate_jointly if stack else estimate
+        result = solve(problem, pattern, settings, start=earlier, report=report)
 
     problem.release_memory()
     layout.release_memory()
     warn_of_shortfall(result, stacklevel=2, solver=solver)
+    if stack and isinstance(result, JointEstimate):
+        return JointFit(problem, result, TallFrame(stack=stack))
     return Fit(problem, result, frame)
+
+
+def _check_stack_options(count: int, shared: Any, settings: Settings) -> None:
+    check_layer_count(count, "Choose the layers that matter, or fill their gaps with nsgrid.fill.")
+    if isinstance(shared, str):
+        raise ValueError(
+            'shared is "auto", but that chooses a kernel for one image. For a stack, pass a '
+            "kernel, such as QuasiMatern() + QuasiMatern(), and compare fits by their bic."
+        )
+    if (settings.solver, settings.preconditioner) != ("scoring", "vecchia"):
+        raise ValueError(
+            f"solver is {settings.solver!r} and preconditioner is {settings.preconditioner!r}, but "
+            "the paper's are for one image. Leave both out for a stack."
+        )
+
+
+def _check_start(start: Any, stack: StackFrame | None) -> None:
+    if start is None:
+        return
+    if not isinstance(start, Fit):
+        raise TypeError(f"start is a {type(start).__name__}, but must be an earlier Fit.")
+    counts = len(getattr(start, "layers", ())), len(stack.names) if stack else 0
+    if counts[0] != counts[1]:
+        was, now = (f"a stack of {n} layers" if n else "one image" for n in counts)
+        raise ValueError(f"start is a fit of {was}, but y is {now}. Leave it out.")
 
 
 def _without_line_offsets(pooled: Problem, shared: Any) -> Array:
@@ -227,9 +280,9 @@ def _settings(
     return Settings(probes, design or PROBE_DESIGNS[raw_only], solver, preconditioner, seed)
 
 
-def _check_fit_memory(grid: Geometry, probes: int, coefficients: int = 0) -> None:
+def _check_fit_memory(grid: Geometry, layers: int, probes: int, coefficients: int = 0) -> None:
     check_room(
-        bytes_to_fit(grid.size, grid.torus[0] * grid.torus[1], probes, coefficients),
-        f"Fitting a {grid.shape[0]}×{grid.shape[1]} grid",
+        bytes_to_fit(layers * grid.size, grid.torus[0] * grid.torus[1], probes, coefficients),
+        f"Fitting {f'{layers} layers of ' * (layers > 1)}a {grid.shape[0]}×{grid.shape[1]} grid",
         "Crop or coarsen the image, or fit it in tiles with nsgrid.distributed.",
     )

@@ -4,6 +4,7 @@ import os
 import zipfile
 from typing import Any
 
+from nsgrid._joint import JointFit, restore_joint
 from nsgrid._result import Fit
 from nsgrid._saving import read_fit, restore_parts
 from nsgrid._util.checks import count_threads
@@ -11,7 +12,7 @@ from nsgrid.distributed import TiledFit, restore_tiled
 
 
 def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit | TiledFit:
-    """Read what `Fit.save` or `TiledFit.save` wrote. It predicts exactly as the saved one did.
+    """Read what any fit's `save` wrote, as the same class. It predicts exactly as that one did.
 
     The file holds no pickle, so loading runs no code from it.
 
@@ -31,6 +32,8 @@ def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit | T
     def restore(archive: zipfile.ZipFile, header: dict[str, Any]) -> Fit | TiledFit:
         if "tiles" in header:
             return TiledFit(*restore_tiled(archive, header), threads and count)
+        if "layers" in header:
+            return JointFit(*restore_joint(archive, header, count))
         parts = restore_parts(archive, header, count)
         return Fit(parts.problem, parts.estimate, parts.frame)
 

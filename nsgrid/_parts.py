@@ -1,6 +1,7 @@
 """What a fitted model is made of. Summaries, figures and files take this, never a `Fit`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +10,9 @@ from nsgrid._data.dataarrays import Frame
 from nsgrid._derived import Derived, derive
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
-from nsgrid.estimation import Estimate, Problem
+from nsgrid.estimation import Estimate, Problem, term_key
 from nsgrid.estimation._semivariances import Semivariances
+from nsgrid.kernels import Description, parameters_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,24 @@ class Parts:
     def residuals(self) -> Array:
         return self.problem.y - self.problem.regression.surface(self.estimate.coefficients)
 
+    @property
+    def descriptions(self) -> Mapping[str, Description]:
+        """Of the kernels' parameters, by name."""
+        return {
+            f"{term_key(process, i, len(kernel.terms))}.{name}": description
+            for process, kernel in enumerate(self.estimate.model)
+            if kernel is not None
+            for i, term in enumerate(kernel.terms)
+            for name, description in parameters_of(term).items()
+        }
+
     @cached_property
     def semivariances(self) -> Semivariances:
         return Semivariances.of(self.problem, self.estimate)
 
     @cached_property
     def derived(self) -> Derived:
-        return derive(self.problem, self.estimate, self.semivariances)
+        return derive(self.problem, self.estimate, self.regions, self.semivariances)
 
     @property
     def log_likelihood(self) -> float:

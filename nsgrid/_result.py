@@ -22,7 +22,7 @@ from nsgrid._util.checks import Array, Labels, Mask, Seed, as_count, as_generato
 from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.kernels import Kernel
-from nsgrid.linalg import Covariance, System, covariance_of
+from nsgrid.linalg import Covariance, covariance_of, make_system
 from nsgrid.prediction import (
     Bounds,
     GivenBounds,
@@ -56,7 +56,7 @@ class Fit:
         self._parts = Parts(problem, estimate, frame or Frame())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._parts.problem, self._parts.estimate, self._parts.frame)
+        return type(self), (self._parts.problem, self._parts.estimate, self._parts.frame)
 
     def __repr__(self) -> str:
         rows, columns = self._parts.problem.layout.grid.shape
@@ -83,7 +83,7 @@ class Fit:
     @cached_property
     def covariance(self) -> Covariance:
         """The fitted covariance of the pixels that the fit used."""
-        return covariance_of(System(self._parts.problem.layout, self._parts.estimate.model))
+        return covariance_of(make_system(self._parts.problem.layout, self._parts.estimate.model))
 
     @property
     def residuals(self) -> Array:

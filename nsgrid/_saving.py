@@ -20,7 +20,7 @@ from nsgrid._data.images import as_image
 from nsgrid._data.periodic import as_periodic, as_wraps
 from nsgrid._parts import Parts
 from nsgrid._util.atomic import replacing
-from nsgrid._util.checks import Array, as_count, as_number, check_choice
+from nsgrid._util.checks import Array, Mask, as_count, as_number, check_choice
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, check_memory
 from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
 from nsgrid.io import FileError, load_member, write_archive
@@ -159,7 +159,7 @@ def read_array(
     return np.ascontiguousarray(array, float)
 
 
-def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
+def restore_grid(archive: zipfile.ZipFile, header: dict[str, Any]) -> Geometry:
     grid = Geometry.of(
         header["shape"], header["spacing"], header["embedding"], as_wraps(header.get("periodic"))
     )
@@ -168,6 +168,28 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
         f"{archive.filename}: a fit with an embedding of {grid.torus}",
         "Load it on a larger machine.",
     )
+    return grid
+
+
+def restore_placement(
+    archive: zipfile.ZipFile, header: dict[str, Any], observed: Mask
+) -> dict[str, Any]:
+    count, placement = len(header["kernels"]) - 1, header["placement"]
+    check_choice(placement, "placement", ("regions", "weights") if count else ("none",))
+    check_choice(header["mean"], "mean", MEANS if placement == "regions" else MEANS[1:])
+    regions = weights = None
+    shape = observed.shape[0], observed.shape[1]
+    if placement == "weights":
+        weights = read_array(archive, "weights", (count, *shape))
+    elif placement == "regions":
+        regions = as_regions(read_array(archive, "regions", shape), shape)
+        if not len(np.unique(regions[observed])) == regions.max() + 1 == count:
+            raise ValueError("the regions do not match the kernels")
+    return {"regions": regions, "weights": weights, "n_local": count}
+
+
+def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Problem:
+    grid = restore_grid(archive, header)
     y = as_image(read_array(archive, "y", grid.shape, finite=False))
     covariates = {
         str(name): as_image(
@@ -176,25 +198,9 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
         for i, name in enumerate(header["covariates"])
     }
     observed = ~np.isnan([y, *covariates.values()]).any(axis=0)
-    count, placement, mean = len(header["kernels"]) - 1, header["placement"], header["mean"]
-    check_choice(placement, "placement", ("regions", "weights") if count else ("none",))
-    check_choice(mean, "mean", MEANS if placement == "regions" else MEANS[1:])
-    regions = weights = None
-    if placement == "weights":
-        weights = read_array(archive, "weights", (count, *grid.shape))
-    elif placement == "regions":
-        regions = as_regions(read_array(archive, "regions", grid.shape), grid.shape)
-        if not len(np.unique(regions[observed])) == regions.max() + 1 == count:
-            raise ValueError("the regions do not match the kernels")
-    layout = Layout(
-        grid,
-        as_observed(observed, grid.shape),
-        regions=regions,
-        weights=weights,
-        n_local=count,
-        threads=threads,
-    )
-    regression = Regression(layout, covariates, mean)
+    placement = restore_placement(archive, header, observed)
+    layout = Layout(grid, as_observed(observed, grid.shape), **placement, threads=threads)
+    regression = Regression(layout, covariates, header["mean"])
     offset = read_array(archive, "least_squares", (regression.size,))
     return Problem(y, regression, offset, as_number(header["scale"], "scale", above=0))
 

@@ -3,7 +3,7 @@
 import html
 import itertools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,10 +93,10 @@ def _estimate_cells(p: Parameter) -> Row:
     return f"{p.value:.{digits}g}", f"{p.std_error:.3g}" if p.status == "ok" else "-", low, high
 
 
-def _region_rows(parts: Parts) -> list[list[Row]]:
+def parameter_rows(parameters: Mapping[str, Parameter]) -> list[list[Row]]:
     rows = [
-        (key, *_estimate_cells(p), "" if p.status == "ok" else p.status)
-        for key, p in parts.derived.parameters.items()
+        (printable(key), *_estimate_cells(p), "" if p.status == "ok" else p.status)
+        for key, p in parameters.items()
     ]
     return _by_owner(rows)
 
@@ -155,11 +155,29 @@ def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
 
 def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
     """A tiled fit gives its `shape`. It holds no pixels, so what needs them is left out."""
+    families = {type(t).__name__ for k in parts.estimate.model if k is not None for t in k.terms}
+    regions, notes = [], []
+    if shape is None:
+        regions = parameter_rows(parts.derived.parameters)
+        notes = [f"Problem ({name}): {text}" for name, text in quick_problems(parts).items()]
+        notes += _region_notes(parts)
+    size = shape or parts.problem.layout.grid.shape
+    return assemble(parts, size, families, regions, _kernel_rows(parts.estimate), notes)
+
+
+def assemble(
+    parts: Parts,
+    shape: tuple[int, ...],
+    families: set[str],
+    regions: list[list[Row]],
+    kernels: list[list[Row]],
+    remarks: list[str],
+) -> Summary:
+    """The page of any kind of fit, around the rows and remarks that are its own."""
     problem, estimate = parts.problem, parts.estimate
     layout = problem.layout
-    families = {type(t).__name__ for k in estimate.model if k is not None for t in k.terms}
     facts = [
-        ("Grid", "{} x {}".format(*(shape or layout.grid.shape))),
+        ("Grid", " x ".join(map(str, shape))),
         ("Log-likelihood", f"{parts.log_likelihood:.2f}"),
         ("Observed pixels", f"{layout.n_observed:,}"),
         ("Monte Carlo error", f"{parts.log_likelihood_error:.2f}"),
@@ -171,14 +189,11 @@ def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
         ("Converged", "yes" if estimate.converged else "NO"),
     ]
     tables = [
+        (_REGION_HEADER, regions),
         (_MEAN_HEADER, _mean_rows(problem, estimate)),
-        (_KERNEL_HEADER, _kernel_rows(estimate)),
+        (_KERNEL_HEADER, kernels),
     ]
-    notes = list(map(printable, estimate.notes))
-    if shape is None:
-        tables.insert(0, (_REGION_HEADER, _region_rows(parts)))
-        notes += [f"Problem ({name}): {text}" for name, text in quick_problems(parts).items()]
-        notes += _region_notes(parts)
+    notes = [*map(printable, estimate.notes), *remarks]
     if any(p.status != "ok" for p in estimate.parameters.values()):
         notes.append(
             "A parameter at a bound, or that the data do not identify, has no standard error."

@@ -27,6 +27,7 @@ ORDER = [
     "_summary",
     "_saving",
     "_result",
+    "_joint",
     "_fit",
     "_fill",
     "_cross_validate",

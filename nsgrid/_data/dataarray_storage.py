@@ -36,7 +36,7 @@ def unpack(
     coordinates: dict[Hashable, Coordinate] = {}
     for i, entry in enumerate(description["coords"]):
         values = read(f"coordinate{i}")
-        if len(sizes) != 2 or values.shape != tuple(sizes[dim] for dim in entry["dims"]):
+        if len(sizes) != len(shape) or values.shape != tuple(sizes[dim] for dim in entry["dims"]):
             raise ValueError(f"the coordinate {entry['name']!r} has shape {values.shape}")
         if "calendar" in entry:
             dates = require("cftime", "io").num2date(values, _DATE_UNITS, entry["calendar"])

@@ -26,7 +26,7 @@ from nsgrid._plots._variograms import (
     finish_variograms,
     longest_lags,
 )
-from nsgrid._util.checks import Array, Labels
+from nsgrid._util.checks import Array, Labels, Mask
 from nsgrid._util.optional import require
 from nsgrid.io import Grid
 from nsgrid.kernels import is_matern, lags_on, value_of
@@ -75,7 +75,7 @@ def draw_analysis(figure: Any, fit: Parts, grid: Grid, covariate_prefix: str = "
     title = with_units(view.grid.name, grid.units)
     draw_map(panels[0], grid, grid.values, title, **colour_limits(grid.values))
     _draw_residuals(panels[1], view)
-    _draw_regions(panels[2], view)
+    draw_labels(panels[2], grid, view.labels, colours, view.kind, np.isnan(view.residuals))
     for axes, name in zip([panels[3], *panels[6:]], names, strict=False):
         _draw_regression(axes, view, name, covariate_prefix + name)
     if not names:
@@ -97,14 +97,14 @@ def _draw_residuals(axes: Any, view: _View) -> None:
     draw_map(axes, view.grid, values, title, **residual_style(values))
 
 
-def _draw_regions(axes: Any, view: _View) -> None:
-    count, listed = len(view.colours), require("matplotlib.colors", "plot").ListedColormap
-    style = {"cmap": listed(view.colours), "vmin": -0.5, "vmax": count - 0.5}
-    title = "Regions" if view.kind == "Region" else "Largest weight"
-    bar = draw_map(axes, view.grid, view.labels, title, **style)
+def draw_labels(axes: Any, grid: Grid, labels: Labels, colours: Any, kind: str, gaps: Mask) -> None:
+    """A map of the regions or, if `kind` is "Weight", of each pixel's largest weight."""
+    count, listed = len(colours), require("matplotlib.colors", "plot").ListedColormap
+    style = {"cmap": listed(colours), "vmin": -0.5, "vmax": count - 0.5}
+    title = "Regions" if kind == "Region" else "Largest weight"
+    bar = draw_map(axes, grid, labels, title, **style)
     bar.set_ticks(range(0, count, count // _MOST_IN_LEGEND + 1))
-    veil = np.where(np.isnan(view.residuals), 1.0, np.nan)
-    draw_image(axes, view.grid, veil, cmap=listed(["white"]), alpha=0.45)
+    draw_image(axes, grid, np.where(gaps, 1.0, np.nan), cmap=listed(["white"]), alpha=0.45)
 
 
 def _legend(axes: Any, view: _View, below: bool = False) -> None:

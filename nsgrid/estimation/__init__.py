@@ -5,16 +5,19 @@ from nsgrid.estimation._estimation import Estimation, approximate
 from nsgrid.estimation._inputs import (
     FREE,
     build_problem,
+    check_covered,
     check_enough_pixels,
     check_has_kernel,
     check_mean,
     has_unknowns,
+    least_pixels,
     local_patterns,
     place_by_regions,
     place_by_weights,
     usable_pixels,
 )
 from nsgrid.estimation._joint_record import (
+    LAGS,
     JointEstimate,
     Quantities,
     correlation_parameter,
@@ -37,10 +40,17 @@ from nsgrid.estimation._search import Objectives, finish, first_solvable, search
 from nsgrid.estimation._selection import choose_shared
 from nsgrid.estimation._stack_problem import StackRegression, regression_of
 from nsgrid.estimation._starts import Variogram, guesses, measure_variograms, resume
-from nsgrid.estimation._uncertainty import Parameter, on_normal_scale, vector_covariance
+from nsgrid.estimation._uncertainty import (
+    Parameter,
+    log_normal_parameter,
+    normal_parameter,
+    on_normal_scale,
+    vector_covariance,
+)
 
 __all__ = [
     "FREE",
+    "LAGS",
     "MEANS",
     "PROBE_DESIGNS",
     "ROUNDING",
@@ -67,6 +77,7 @@ __all__ = [
     "VecchiaObjective",
     "approximate",
     "build_problem",
+    "check_covered",
     "check_enough_pixels",
     "check_has_kernel",
     "check_mean",
@@ -80,9 +91,12 @@ __all__ = [
     "guesses",
     "has_unknowns",
     "has_variation",
+    "least_pixels",
     "local_patterns",
+    "log_normal_parameter",
     "maximise",
     "measure_variograms",
+    "normal_parameter",
     "on_normal_scale",
     "place_by_regions",
     "place_by_weights",

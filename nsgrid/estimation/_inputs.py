@@ -78,13 +78,17 @@ def build_problem(
     image: Array, covariates: dict[str, Array], mean: str, layout: Layout, pattern: Model
 ) -> Problem:
     check_has_kernel(pattern[0], layout.n_local > 0)
+    check_covered(image, layout, pattern)
+    estimated = has_unknowns(pattern)
+    check_enough_pixels(layout, mean, len(covariates), estimated)
+    return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)
+
+
+def check_covered(image: Array, layout: Layout, pattern: Model) -> None:
     if pattern[0] is None and layout.weights is not None:
         uncovered = layout.observed & ~layout.weights.any(axis=0)
         rule = "every weight there is 0, so the model gives it no variance. Add a shared kernel."
         reject(uncovered, image, "y", rule)
-    estimated = has_unknowns(pattern)
-    check_enough_pixels(layout, mean, len(covariates), estimated)
-    return Problem.of(image, Regression(layout, covariates, mean), needs_variation=estimated)
 
 
 def has_unknowns(pattern: Model) -> bool:
@@ -107,9 +111,12 @@ def check_mean(mean: str, n_covariates: int) -> None:
         raise ValueError('mean="zero" has no use for covariates. Drop them, or use mean="global".')
 
 
+def least_pixels(mean: str, n_covariates: int, estimated: bool) -> int:
+    return (0 if mean == "zero" else 1 + n_covariates) + estimated * _SPARE_PIXELS
+
+
 def check_enough_pixels(layout: Layout, mean: str, n_covariates: int, estimated: bool) -> None:
-    width = 0 if mean == "zero" else 1 + n_covariates
-    if layout.n_observed < (least := width + estimated * _SPARE_PIXELS):
+    if layout.n_observed < (least := least_pixels(mean, n_covariates, estimated)):
         raise ValueError(
             f"y has {layout.n_observed} observed pixels, but this model needs at least {least}. "
             "Pass a larger image."

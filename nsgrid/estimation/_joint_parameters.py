@@ -19,6 +19,7 @@ from nsgrid.kernels import (
     Kernel,
     QuasiMatern,
     add_terms,
+    is_stripes,
     parameters_of,
     value_of,
     with_values,
@@ -51,6 +52,11 @@ def single_layer_pattern(pattern: Model, layout: StackLayout) -> Model:
 
 
 def _check_term(term: Kernel, key: str) -> None:
+    if is_stripes(term):
+        raise ValueError(
+            f"{key} is {term}, but stripes cannot be estimated on a stack. Subtract each line's "
+            "offset from its layer first, or fit the layers one by one."
+        )
     sizes = [name for name, each in parameters_of(term).items() if each.unit == "variance"]
     remedy = "To hold it, pass Coregional(kernel, matrix, noise), with numbers."
     if "variance" not in sizes or set(sizes) - {"variance", "nugget"}:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgrid._util.checks import Array, as_finite
-from nsgrid.kernels._base import Kernel, check_numbers
-from nsgrid.kernels._nuggets import total_nugget, without_nugget
+from nsgrid.kernels._base import Kernel, add_terms, check_numbers, scaled
+from nsgrid.kernels._nuggets import total_nugget, with_added_nugget, without_nugget
 
 # As a share of the variances. It is far above the rounding of a product of matrices.
 _MATRIX_TOLERANCE = 1e-9
@@ -124,12 +124,19 @@ def noise_of(kernel: Kernel | None, n_layers: int) -> Array:
     return sum(parts, np.zeros((n_layers, n_layers)))
 
 
+def marginal(kernel: Kernel, layer: int) -> Kernel:
+    """One layer's own kernel, from a sum of `Coregional` ones."""
+    own = [scaled(term, matrix[layer, layer]) for term, matrix in structures_of(kernel)]
+    noise = noise_of(kernel, len(coregional_terms(kernel)[0].matrix))[layer, layer]
+    return with_added_nugget(add_terms([term for each in own for term in each.terms]), noise)
+
+
 def check_coregional(kernel: Kernel, name: str, n_layers: int) -> None:
     for term in kernel.terms:
         if not isinstance(term, Coregional):
-            raise TypeError(
-                f"{name} has a {type(term).__name__}, which is a kernel for one layer, but this is "
-                "a stack. Pass Coregional(kernel, matrix), with a matrix between the layers."
+            raise ValueError(
+                f"{name} has a {type(term).__name__}, which is a kernel for one layer, so shape "
+                "must be a pair (rows, columns). For a stack, pass Coregional(kernel, matrix)."
             )
         if len(term.matrix) != n_layers:
             raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from nsgrid._util.checks import as_number
 from nsgrid.kernels._base import Kernel, add_terms
+from nsgrid.kernels._coregional import Coregional
 from nsgrid.kernels._matern import Matern
 from nsgrid.kernels._parameters import USUAL, fields_of, parameters_of
 from nsgrid.kernels._quasi_matern import QuasiMatern
@@ -22,6 +23,10 @@ class UnknownKernelError(ValueError):
 def to_record(kernel: Kernel) -> list[dict[str, Any]]:
     records = []
     for term in kernel.terms:
+        if isinstance(term, Coregional):
+            matrices = {"matrix": term.matrix.tolist(), "noise": term.noise.tolist()}
+            records.append({"family": "Coregional", "kernel": to_record(term.kernel), **matrices})
+            continue
         kind = type(term)
         names = [field.name for field in fields_of(kind)]
         if "__dataclass_fields__" not in dir(kind) and vars(term):
@@ -56,6 +61,8 @@ def from_record(records: list[dict[str, Any]]) -> Kernel:
 
 
 def _term(record: dict[str, Any]) -> Kernel:
+    if "matrix" in record:
+        return Coregional(from_record(record["kernel"]), record["matrix"], record["noise"])
     if "fields" not in record:
         return _FIRST_FAMILIES[record["family"]](*(as_number(record[n], n) for n in USUAL))
     kind, fields = _find(str(record["family"]), str(record["module"])), record["fields"]

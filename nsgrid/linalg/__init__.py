@@ -15,9 +15,9 @@ from nsgrid.linalg._logdet import (
 )
 from nsgrid.linalg._pcg import Solution, pcg
 from nsgrid.linalg._sampling import Sampler
-from nsgrid.linalg._stack_layout import StackLayout, check_layer_count
+from nsgrid.linalg._stack_layout import StackLayout, check_layer_count, with_gaps_at, without_gaps
 from nsgrid.linalg._stencils import Stencils
-from nsgrid.linalg._system import PRECONDITIONERS, ConvergenceError, Model, System
+from nsgrid.linalg._system import PRECONDITIONERS, ConvergenceError, Model, System, to_panels
 
 __all__ = [
     "MOST_ITERATIONS",
@@ -50,5 +50,8 @@ __all__ = [
     "make_system",
     "pcg",
     "solve_probes",
+    "to_panels",
     "trace_terms",
+    "with_gaps_at",
+    "without_gaps",
 ]

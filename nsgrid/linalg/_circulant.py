@@ -12,6 +12,7 @@ from nsgrid._data.geometry import Geometry, Pair, embedded_length
 from nsgrid._native import core
 from nsgrid._util.checks import Array
 from nsgrid.kernels import (
+    Coregional,
     Kernel,
     TorusLags,
     is_periodic,
@@ -28,7 +29,8 @@ _LEAST_EIGENVALUE = 1e-14
 
 def embedding_of(kernels: Sequence[Kernel | None], grid: Geometry) -> Pair:
     """The grid's own embedding, enlarged to at least 2n − 1 if any kernel is not periodic."""
-    if all(is_periodic(t) for k in kernels if k is not None for t in k.terms):
+    terms = (t for k in kernels if k is not None for t in k.terms)
+    if all(is_periodic(t.kernel if isinstance(t, Coregional) else t) for t in terms):
         return grid.torus
     m1, m2 = (
         max(m, embedded_length(n, 2 - 1 / n)) for n, m in zip(grid.shape, grid.torus, strict=True)

@@ -21,13 +21,30 @@ from nsgrid._util.checks import (
     reject,
 )
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, BYTES_PER_PIXEL, check_memory
-from nsgrid.kernels import Kernel, check_numbers, lags_on
+from nsgrid.kernels import (
+    Kernel,
+    Matern,
+    check_coregional,
+    check_numbers,
+    lags_on,
+    noise_of,
+    structures_of,
+)
 from nsgrid.linalg._circulant import embedding_of
+from nsgrid.linalg._joint import make_sampler, make_system
 from nsgrid.linalg._layout import Layout, as_observed, as_regions, as_weights
 from nsgrid.linalg._logdet import log_determinant
-from nsgrid.linalg._sampling import Sampler
+from nsgrid.linalg._stack_layout import (
+    StackLayout,
+    as_observed_stack,
+    check_layer_count,
+    plane_of,
+    shape_of,
+)
 from nsgrid.linalg._system import PRECONDITIONERS, System
 from nsgrid.linalg._vectors import Preconditioner, SymmetricOperator, solve_vectors
+
+_WHITE = Matern(0, 1, 0.5, 1)
 
 
 class Covariance(SymmetricOperator):
@@ -37,8 +54,8 @@ class Covariance(SymmetricOperator):
 
     Parameters
     ----------
-    shape : (int, int)
-        The grid's rows and columns.
+    shape : (rows, columns), or (layers, rows, columns) for a stack
+        A stack's kernels are `Coregional`, and its `observed` may have a grid for each layer.
     shared : kernel or None
         K₀, the covariance of the process that covers the whole grid.
     local : sequence of kernels
@@ -69,7 +86,7 @@ class Covariance(SymmetricOperator):
 
     def __init__(
         self,
-        shape: Pair,
+        shape: Pair | tuple[int, int, int],
         *,
         shared: Kernel | None = None,
         local: Sequence[Kernel] = (),
@@ -81,7 +98,9 @@ class Covariance(SymmetricOperator):
         periodic: Periodic = False,
         threads: int | None = None,
     ) -> None:
-        grid = Geometry.of(shape, spacing, embedding, as_wraps(periodic))
+        layers = as_count(shape[0], "shape[0]") if np.shape(shape) == (3,) else 0
+        check_layer_count(layers, "Take fewer.")
+        grid = Geometry.of(shape[1:] if layers else shape, spacing, embedding, as_wraps(periodic))
         if not isinstance(local, Iterable):
             raise TypeError(f"local is {local!r}, but must be a list of kernels, one a region.")
         if shared is not None:
@@ -92,19 +111,24 @@ class Covariance(SymmetricOperator):
         if shared is None and not local:
             raise ValueError("The covariance has no kernel. Pass shared=, local= or both.")
         check_room(
-            BYTES_PER_PIXEL["operator"] * grid.size
+            BYTES_PER_PIXEL["operator"] * grid.size * max(layers, 1)
             + BYTES_PER_EMBEDDED_PIXEL * grid.torus[0] * grid.torus[1],
             f"A covariance on a {grid.shape[0]}×{grid.shape[1]} grid",
             "Crop or coarsen the grid, or use a smaller embedding.",
         )
-        layout = Layout(
+        for k, kernel in enumerate((shared, *local) if layers else ()):
+            if kernel is not None:
+                check_coregional(kernel, f"local[{k - 1}]" if k else "shared", layers)
+        layout = (StackLayout if layers else Layout)(
             grid,
-            as_observed(observed, grid.shape),
+            as_observed_stack(observed, layers, grid.shape)
+            if layers
+            else as_observed(observed, grid.shape),
             **_check_placement(regions, weights, len(local), grid.shape),
             n_local=len(local),
             threads=count_threads(threads),
         )
-        self._adopt(System(layout, (shared, *local)))
+        self._adopt(make_system(layout, (shared, *local)))
         self._system.product  # noqa: B018 (a bad covariance function should fail here, not later)
 
     def _adopt(self, system: System) -> None:
@@ -114,7 +138,7 @@ class Covariance(SymmetricOperator):
     @property
     def embedding_shape(self) -> Pair:
         """The torus that holds the grid. Products use a smaller one where that is as exact."""
-        return embedding_of(self._system.model, self._layout.grid)
+        return embedding_of(self._system.model, plane_of(self._layout).grid)
 
     def solve(
         self, b: ArrayLike, *, rtol: float = 1e-6, preconditioner: Preconditioner = "vecchia"
@@ -145,9 +169,10 @@ class Covariance(SymmetricOperator):
         grid = self._layout.grid
         check_memory(8 * count * grid.size, f"Drawing {count:,} grids", "Draw fewer at a time.")
         out = np.empty((count, *grid.shape))
-        sampler = Sampler(self._layout, self._system.model)
+        sampler = make_sampler(self._layout, self._system.model)
         for i, field in enumerate(sampler.draw(count, as_generator(rng))):
             out[i] = field
+        out = out.reshape(count, *shape_of(self._layout))
         return out[0] if size is None else out
 
     def logdet(self, *, rng: Seed = 0, return_error: bool = False) -> Any:
@@ -165,16 +190,21 @@ class Covariance(SymmetricOperator):
         layout, n = self._layout, self._layout.n_observed
         check_memory(8 * n * n, f"A dense {n:,}×{n:,} matrix", "Use K @ x and K.solve(b) instead.")
         out = np.zeros((n, n))
-        rows, columns = layout.grid.shape
-        for process, kernel in enumerate(self._system.model):
-            if kernel is None:
-                continue
-            lags = lags_on(kernel, layout.grid, layout.grid.shape)
-            half = lags.window((rows - 1, columns - 1))[0].ravel()[columns - 1 :]
-            places = layout.pixels + layout.pixels // columns * (columns - 1)
+        plane = plane_of(layout)
+        rows, columns = plane.grid.shape
+        layers, pixels = np.divmod(layout.pixels, plane.grid.size)
+        places = pixels + pixels // columns * (columns - 1)
+        for process, model in enumerate(self._system.model):
+            terms = [(model, np.ones((1, 1)))] if model else []
+            if isinstance(layout, StackLayout):
+                terms = [*structures_of(model), (_WHITE, noise_of(model, layout.n_layers))]
             weight = layout.weight(process)[layout.observed]
-            for i in np.flatnonzero(weight):
-                out[i] += weight[i] * weight * half[np.abs(places - places[i])]
+            for kernel, matrix in terms:
+                lags = lags_on(kernel, plane.grid, plane.grid.shape)
+                half = lags.window((rows - 1, columns - 1))[0].ravel()[columns - 1 :]
+                for i in np.flatnonzero(weight):
+                    between = weight[i] * weight * matrix[layers[i], layers]
+                    out[i] += between * half[np.abs(places - places[i])]
         return out
 
 

@@ -12,11 +12,12 @@ import numpy as np
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
+from nsgrid._util.memory import check_memory
 from nsgrid.kernels import Lags, lags_on, matrix_root, noise_of, structures_of
 from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._sampling import Sampler
-from nsgrid.linalg._stack_layout import StackLayout
+from nsgrid.linalg._stack_layout import StackLayout, without_gaps
 from nsgrid.linalg._stencils import Stencils
 from nsgrid.linalg._system import Model, System, to_panels
 
@@ -108,12 +109,19 @@ class JointSystem(System):
 
     def signal_at(self, dy: Any, dx: Any) -> tuple[Array, Array]:
         """`[process, lag, k, l]` without the noise, and `[direction, lag, k, l]` for its own."""
-        values = self._values_at(self._lags_in(self.layout.whole_plane()), dy, dx)
+        values = self._values_at(self._lags_in(without_gaps(self.layout.plane)), dy, dx)
         values[[table.term == NOISE for table in self._tables]] = 0
         out = np.zeros((len(self.model), len(dy), *self._along.shape[1:]))
         for term, row in zip(self._terms, values, strict=False):
             out[term.process] += np.multiply.outer(row, self._matrices[term])
         return out, values[self._table_of, :, None, None] * self._along[:, None]
+
+    def variances(self) -> Array:
+        """K's diagonal as a tall grid, gaps too."""
+        origin = np.zeros(1, np.intp)
+        totals = self.signal_at(origin, origin)[0][:, 0] + self.noise()[0]
+        variances = np.einsum("pkk,pn->kn", totals, self.layout.process_weights**2)
+        return variances.reshape(self.layout.grid.shape)
 
     def noise(self) -> tuple[Array, Array]:
         """`[process, k, l]`, and `[direction, k, l]` for its own."""
@@ -154,12 +162,18 @@ class JointSystem(System):
 
     def predictor(self, stencils: Stencils, neighbours: int) -> Any:
         """The factor whose columns regress every layer of each pixel, observed or not."""
-        whole = self.layout.whole_plane()
+        whole = without_gaps(self.layout.plane)
         return self._regress(stencils, neighbours, self._lags_in(whole), True)
 
     def _regress(
         self, stencils: Stencils, neighbours: int, lags: dict[Table, Lags], predicting: bool
     ) -> Any:
+        count = self.layout.n_layers
+        check_memory(
+            8 * len(stencils.anchors) * (neighbours + 1) * count**2,
+            f"Regressing {count} layers on their neighbours at {len(stencils.pixels):,} pixels",
+            "Crop or coarsen the stack, or take fewer layers.",
+        )
         return core.BlockFactor(
             stencils,
             neighbours,

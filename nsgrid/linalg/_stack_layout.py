@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from nsgrid._data.geometry import Geometry
+from nsgrid._data.geometry import Geometry, Pair
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
-from nsgrid._util.checks import Array, Labels, Mask
-from nsgrid.linalg._layout import Layout
+from nsgrid._util.checks import Array, Labels, Mask, as_array
+from nsgrid.linalg._layout import Layout, as_observed
 from nsgrid.linalg._stencils import StackSearch, Stencils
 
 # A stencil's cost grows as the cube of its neighbours times the layers. With fewer than the least,
@@ -29,7 +29,6 @@ class StackLayout(Layout):
         self.plane = Layout(grid, observed.any(axis=0), **placement)
         self.n_layers = count = len(observed)
         rows, columns = grid.shape
-        #: (layers, rows, columns)
         self.shape = count, rows, columns
         self.n_neighbours = min(max(_POINTS // count, _LEAST_NEIGHBOURS), _MOST_NEIGHBOURS)
         super().__init__(
@@ -49,16 +48,6 @@ class StackLayout(Layout):
         super().release_memory()
         self.plane.release_memory()
 
-    @property
-    def placement(self) -> dict[str, Any]:
-        """The arguments that give another stack the same processes."""
-        names = "regions", "weights", "n_local", "threads"
-        return {name: getattr(self.plane, name) for name in names}
-
-    def whole_plane(self) -> Layout:
-        """One layer's grid without gaps."""
-        return Layout(self.plane.grid, np.ones(self.shape[1:], bool), **self.placement)
-
     @cached_property
     def layers(self) -> NDArray[np.uint16]:
         """A flat grid, with bit l set where layer l is observed."""
@@ -77,12 +66,39 @@ class StackLayout(Layout):
 
     def predicting_stencils(self, targets: Mask, neighbours: int, pattern: Labels) -> Stencils:
         """For the pixels `targets` of one layer's grid, from those at the offsets of `pattern`."""
-        whole = self.whole_plane()
+        whole = without_gaps(self.plane)
         layers, every = self.layers.reshape(self.shape[1:]), 2**self.n_layers - 1
         return self._find(whole.kinds(), StackSearch(layers, neighbours, every, targets, pattern))
 
     def _find(self, kinds: Labels, search: StackSearch) -> Stencils:
         return Stencils.find(kinds, self.grid.spacing, self.threads, self.weights is None, search)
+
+
+def plane_of(layout: Layout) -> Layout:
+    return layout.plane if isinstance(layout, StackLayout) else layout
+
+
+def with_gaps_at(layout: Layout, observed: Mask) -> Layout:
+    """The same processes on other pixels: those of one layer's grid, or of a stack."""
+    plane, kind = plane_of(layout), StackLayout if observed.ndim == 3 else Layout
+    names = "regions", "weights", "n_local", "threads"
+    return kind(plane.grid, observed, **{name: getattr(plane, name) for name in names})
+
+
+def shape_of(layout: Layout) -> tuple[int, ...]:
+    return layout.shape if isinstance(layout, StackLayout) else layout.grid.shape
+
+
+def without_gaps(layout: Layout) -> Layout:
+    return with_gaps_at(layout, np.ones(shape_of(layout), bool))
+
+
+def as_observed_stack(observed: ArrayLike | None, n_layers: int, shape: Pair) -> Mask:
+    """From one mask for all layers, or one for each."""
+    whole = n_layers, *shape
+    if observed is None or as_array(observed, "observed").ndim != 3:
+        return np.array(np.broadcast_to(as_observed(observed, shape), whole))
+    return as_observed(observed, whole)
 
 
 def check_layer_count(count: int, remedy: str) -> None:

@@ -15,6 +15,7 @@ from nsgrid.prediction._ensemble import Ensemble, fill_gaps
 from nsgrid.prediction._holdout import Scores, hold_outs, score_errors
 from nsgrid.prediction._kriging import without_nuggets
 from nsgrid.prediction._layer import LayerFill, describe_wild, fill_layer
+from nsgrid.prediction._levels import region_levels
 from nsgrid.prediction._predict import krige, predict, prior_variance, report_lost, simulate
 from nsgrid.prediction._wild import wild_pixels
 
@@ -36,6 +37,7 @@ __all__ = [
     "krige",
     "predict",
     "prior_variance",
+    "region_levels",
     "report_evident_bounds",
     "report_lost",
     "report_outside",

@@ -9,12 +9,15 @@ import copy
 import numpy as np
 
 from nsgrid._util.checks import Array
-from nsgrid.kernels import total_nugget, without_nugget
-from nsgrid.linalg import Layout, Model, System
+from nsgrid.kernels import Coregional, add_terms, structures_of, total_nugget, without_nugget
+from nsgrid.linalg import Layout, Model, make_system, without_gaps
 
 
 def without_nuggets(model: Model) -> Model:
-    return tuple(kernel and without_nugget(kernel) for kernel in model)
+    return tuple(
+        k and add_terms([Coregional(*each) for each in structures_of(k)] or [without_nugget(k)])
+        for k in model
+    )
 
 
 class Kriging:
@@ -28,22 +31,26 @@ class Kriging:
         self.model = model
         self.observed = layout.observed.ravel()
         #: The same grid without gaps.
-        self.whole = Layout(
-            layout.grid,
-            np.ones(layout.grid.shape, bool),
-            regions=layout.regions,
-            weights=layout.weights,
-            n_local=layout.n_local,
-            threads=layout.threads,
-        )
+        self.whole = without_gaps(layout)
         self.whole.scratch = self.layout.scratch
-        self._data = System(self.layout, model)
-        self._everywhere = System(self.whole, model)
+        self._data = make_system(self.layout, model)
+        self._everywhere = make_system(self.whole, model)
         #: The variance of each pixel's white noise.
-        self.nuggets = np.zeros(layout.grid.size)
-        for process, kernel in enumerate(model):
+        self.nuggets = self._measure_nuggets()
+
+    def _measure_nuggets(self) -> Array:
+        nuggets = np.zeros(self.layout.grid.size)
+        for process, kernel in enumerate(self.model):
             if kernel is not None and total_nugget(kernel):
-                self.nuggets += total_nugget(kernel) * layout.weight(process).ravel() ** 2
+                nuggets += total_nugget(kernel) * self.layout.weight(process).ravel() ** 2
+        return nuggets
+
+    def noise_times(self, grids: Array) -> Array:
+        """The product with the covariance of the white noise."""
+        return self.nuggets * grids
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
+        return np.sqrt(self.nuggets) * rng.standard_normal((count, len(self.nuggets)))
 
     def solve(self, grids: Array, tolerance: float) -> Array:
         """K⁻¹ times the observed part of each grid, to a relative error in the energy norm."""
@@ -54,5 +61,5 @@ class Kriging:
         """The predictions on every pixel that `solutions` stand for."""
         grids = self._everywhere.multiply(solutions)
         if not noise:
-            grids -= self.nuggets * solutions
+            grids -= self.noise_times(solutions)
         return grids

@@ -6,19 +6,19 @@ This is block kriging with an estimated mean: Cressie (1993), Statistics for Spa
 import numpy as np
 
 from nsgrid._native import core
-from nsgrid._util.checks import Array
+from nsgrid._util.checks import Array, Labels
 from nsgrid.estimation import Estimate, Problem
-from nsgrid.prediction._kriging import Kriging
+from nsgrid.prediction._cokriging import make_kriging
 
 # In the energy norm. A level then errs by about this share of its standard error.
 _TOLERANCE = 1e-3
 
 
-def region_levels(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+def region_levels(problem: Problem, estimate: Estimate, regions: Labels) -> tuple[Array, Array]:
     """The levels and their errors' covariance. A pixel that lacks a covariate does not count."""
     layout, regression, threads = problem.layout, problem.regression, problem.layout.threads
     surface = regression.surface(estimate.coefficients).ravel()
-    labels = np.zeros(layout.grid.size, int) if layout.regions is None else layout.regions.ravel()
+    labels = regions.ravel()
     shares = ((labels == np.arange(labels.max() + 1)[:, None]) & ~np.isnan(surface)).astype(float)
     shares /= shares.sum(axis=1, keepdims=True)
 
@@ -27,16 +27,16 @@ def region_levels(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
 
     # The observed values are known, so only their nuggets and the gaps' values are predicted.
     # That keeps a small variance from being the difference of two large ones.
-    kriging = Kriging(layout, estimate.model)
+    kriging = make_kriging(layout, estimate.model)
     seen, unseen = shares * kriging.observed, shares * ~kriging.observed
-    covariances = -seen * kriging.nuggets
+    covariances = -kriging.noise_times(seen)
     if unseen.any():
         covariances += kriging.spread(unseen, noise=False)
     solutions = kriging.solve(covariances, _TOLERANCE)
     levels = products(seen, problem.y) + products(unseen, surface)
     levels += products(solutions, problem.y.ravel() - surface)
     covariance = core.gram(unseen - solutions, covariances, threads)
-    covariance += core.gram(seen, seen * kriging.nuggets, threads)
+    covariance += core.gram(seen, kriging.noise_times(seen), threads)
 
     unseen -= solutions
     shifts = np.array([products(unseen, regression.surface(e)) for e in np.eye(regression.size)])

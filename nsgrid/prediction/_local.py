@@ -40,14 +40,13 @@ class LocalKriging:
         rows, columns = np.divmod(self.pixels, grid.shape[1])
         corners = np.zeros(grid.shape, bool)
         corners[rows // side * side, columns // side * side] = True
-        aspect = min(max(abs(grid.spacing[0] / grid.spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
         rows, columns = scipy.ndimage.distance_transform_edt(
-            ~layout.observed, (aspect, 1), return_distances=False, return_indices=True
+            ~layout.observed, (_aspect(grid), 1), return_distances=False, return_indices=True
         )
         self._tiles = core.Tiles(
             np.flatnonzero(corners).astype(np.int32),
             rows * np.int32(grid.shape[1]) + columns,
-            _search_pattern(grid, aspect),
+            search_pattern(grid, side),
             layout.threads,
             *grid.closed,
         )
@@ -75,14 +74,18 @@ class LocalKriging:
         return np.maximum(variances, 0), predictions
 
 
-def _search_pattern(grid: Geometry, aspect: float) -> Labels:
-    """Offsets from a tile's corner, ever sparser with distance.
+def _aspect(grid: Geometry) -> float:
+    return min(max(abs(grid.spacing[0] / grid.spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
+
+
+def search_pattern(grid: Geometry, side: int) -> Labels:
+    """Offsets from the corner of a tile of this side, ever sparser with distance.
 
     Each stands for the observed pixel nearest to it. So a tile deep in a gap gets neighbours all
     round the gap's edge, and not just on the closest side.
     """
-    centre, stretch = (core.TILE_SIDE - 1) / 2, math.sqrt(aspect)
-    offsets = np.mgrid[-8 : core.TILE_SIDE + 8, -8 : core.TILE_SIDE + 8].reshape(2, -1).T
+    centre, stretch = (side - 1) / 2, math.sqrt(_aspect(grid))
+    offsets = np.mgrid[-8 : side + 8, -8 : side + 8].reshape(2, -1).T
     distances = np.hypot(*((offsets - centre) * (stretch, 1 / stretch)).T)
     distances[(np.abs(offsets - centre) <= centre).all(axis=1)] = 0
     near = offsets[np.argsort(distances, kind="stable")[: np.sum(distances <= _DENSE_RADIUS)]]

@@ -12,8 +12,9 @@ from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid._util.progress import Report, part_of, silent
 from nsgrid.estimation import Estimate, Problem
 from nsgrid.kernels import lags_on
-from nsgrid.linalg import Layout, Model, Sampler
+from nsgrid.linalg import JointSystem, Layout, Model, StackLayout, make_sampler
 from nsgrid.prediction._bounds import UNBOUNDED, Bounds, shifts_before_clipping
+from nsgrid.prediction._cokriging import make_kriging
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._variance import kriging_variance
 
@@ -38,7 +39,7 @@ def krige(
 
     The variance is computed only at `targets`, by default everywhere, and is 0 elsewhere.
     """
-    kriging = Kriging(layout, model)
+    kriging = make_kriging(layout, model)
     wanted = np.ones(layout.grid.shape, bool) if targets is None else targets
     wanted = wanted & ~layout.observed if noise else wanted
     mean = _interpolate(kriging, residuals, noise)[0]
@@ -73,7 +74,7 @@ def predict(
         return np.where(given, problem.y, np.nan), np.where(given, 0.0, np.nan)
 
     report("Kriging", 0)
-    kriging = Kriging(layout, estimate.model)
+    kriging = make_kriging(layout, estimate.model)
     mean, solution = _interpolate(kriging, problem.y - surface, noise)
     variance = kriging_variance(kriging, targets, noise=noise, report=part_of(report, 0.2, 0.9))
     modes = coefficient_modes(estimate.coefficient_covariance)
@@ -119,10 +120,10 @@ def simulate(
     empty = empty | report_lost(surface, given | empty)
     out = np.empty((count, *shape))
     model = estimate.model if noise else without_nuggets(estimate.model)
-    for grid, field in zip(out, Sampler(layout, model).draw(count, rng), strict=True):
+    for grid, field in zip(out, make_sampler(layout, model).draw(count, rng), strict=True):
         np.add(surface, field, out=grid)
     if conditional and not (given | empty).all():
-        kriging = Kriging(layout, estimate.model)
+        kriging = make_kriging(layout, estimate.model)
         modes = coefficient_modes(estimate.coefficient_covariance)
         for first in range(0, count, core.LANES):
             part = out[first : first + core.LANES]
@@ -130,7 +131,7 @@ def simulate(
                 grid += regression.surface(rng.standard_normal(len(modes)) @ modes)
             misfits = (problem.y - part).reshape(len(part), -1)
             if not noise:
-                misfits -= np.sqrt(kriging.nuggets) * rng.standard_normal(misfits.shape)
+                misfits -= kriging.draw_noise(len(part), rng)
             solutions = kriging.solve(misfits, _DESIGN_TOLERANCE / 10)
             part += kriging.spread(solutions, noise=noise).reshape(part.shape)
     if bounds != UNBOUNDED:
@@ -147,6 +148,8 @@ def simulate(
 
 def prior_variance(layout: Layout, model: Model) -> Array:
     """Of each pixel, before any is observed."""
+    if isinstance(layout, StackLayout):
+        return JointSystem(layout, model).variances()
     variance, origin = np.zeros(layout.grid.shape), np.zeros(1, np.intp)
     for process, kernel in enumerate(model):
         if kernel is not None:
@@ -172,7 +175,7 @@ def _interpolate(kriging: Kriging, residuals: Array, noise: bool) -> tuple[Array
         )
     if noise:
         return np.where(kriging.observed, data, mean), solution
-    return mean - kriging.nuggets * solution[0], solution
+    return mean - kriging.noise_times(solution)[0], solution
 
 
 def coefficient_modes(covariance: Array) -> Array:

@@ -14,7 +14,8 @@ import numpy as np
 from nsgrid._native import core
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report
-from nsgrid.linalg import Sampler
+from nsgrid.linalg import make_sampler
+from nsgrid.prediction._cokriging import CoKriging, LocalCoKriging
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._local import LocalKriging
 
@@ -38,7 +39,11 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
     out = np.zeros(size)
     if not targets.any():
         return out
-    local = LocalKriging(kriging, targets)
+    local = (
+        LocalCoKriging(kriging, targets, noise)
+        if isinstance(kriging, CoKriging)
+        else LocalKriging(kriging, targets)
+    )
     simulation = _Simulation(kriging, local, noise)
     most = max(_MOST_FIELDS, min(_MOST_PIXELS // size, 4096))
     wanted = core.LANES
@@ -65,12 +70,12 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
 class _Simulation:
     """Sums of squares, over simulated fields, of the exact predictor's error and of the excess."""
 
-    def __init__(self, kriging: Kriging, local: LocalKriging, noise: bool) -> None:
+    def __init__(self, kriging: Kriging, local: LocalKriging | LocalCoKriging, noise: bool) -> None:
         self._kriging = kriging
         self._local = local
         self._noise = noise
         model = kriging.model if noise else without_nuggets(kriging.model)
-        self._sampler = Sampler(kriging.whole, model, _TOLERANCE)
+        self._sampler = make_sampler(kriging.whole, model, _TOLERANCE)
         self._rng = np.random.default_rng(0)
         self._errors, self._excesses, self._bounds = np.zeros((3, len(local.pixels)))
         self.count = 0
@@ -84,12 +89,14 @@ class _Simulation:
             data[i] = grid.ravel()
             truths[i] = data[i, pixels]
             if not self._noise:
-                data[i] += np.sqrt(kriging.nuggets) * self._rng.standard_normal(grid.size)
+                data[i] += kriging.draw_noise(1, self._rng)[0]
         for first in range(0, count, core.LANES):
             part = slice(first, first + core.LANES)
             solutions = kriging.solve(data[part], _TOLERANCE)
             fitted[part] = kriging.spread(solutions)
-            exact[part] = fitted[part, pixels] - kriging.nuggets[pixels] * solutions[:, pixels]
+            exact[part] = fitted[part, pixels]
+            if not self._noise:
+                exact[part] -= kriging.noise_times(solutions)[:, pixels]
 
         # The excess is taken on `fitted`, the data that the rough solutions are exact for.
         self._bounds, predictions = self._local(grids)
