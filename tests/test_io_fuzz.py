@@ -7,13 +7,29 @@ import numpy as np
 import pytest
 
 from nsgrid.io import Grid, read, write
+from nsgrid.io.formats.arrays.classic import check_complete
+from nsgrid.io.formats.gdal import microscopy
 
 ROUNDS = int(os.environ.get("NSGRID_FUZZ_ROUNDS", "400"))
 PIECES = [
     *(b",", b";", b"\t", b" ", b"\n", b"\r", b'"', b"#", b".", b"-", b"\x00", b"\xff\xfe", b"|"),
     *(b"nan", b"inf", b"1e308", b"-1e308", b"1e-320", b"9" * 30, b"x", b"y", b"(", b"sep=;\n"),
     *(b",,,\n", b"x,y\n", b"ncols 2\n", b"0", "٣".encode(), "²".encode(), "\u2028".encode()),
+    *(b"*", b":", b"<", b">", b"/", b"=", b"  ", b"1", b"\xff\xff\xff\xff"),
 ]
+
+
+ROWS = "1.5 2 -3\n4 8.25 6\n"
+SAMPLES = {
+    "grass.txt": "north: 9:30N\nsouth: 1\neast: 6\nwest: 0\nrows: 2\ncols: 3\nnull: 2\n" + ROWS,
+    "gwyddion.txt": "# Channel: Z\n# Width: 6 um\n# Height: 9 nm\n" + ROWS,
+    "margins.txt": "0 1 3 5\n9 4 2.5 7\n8 1 9 3\n7 5 5 2\n",
+    "pymca.dat": "row  column  Fe K\n0  0  1.5\n0  1  2\n1  0  7\n1  1  4\n",
+    "points.gslib": "cores\n3\nX\nY\nAu\n0 0 1.5\n1 0 2\n0 1 -999\n1 1 4\n",
+    "a.vrt": '<VRTDataset rasterXSize="5" rasterYSize="4"><VRTRasterBand dataType="Float64">'
+    '<SimpleSource><SourceFilename relativeToVRT="1">a.tif</SourceFilename></SimpleSource>'
+    "</VRTRasterBand></VRTDataset>",
+}
 
 
 def mutate(data, rng):
@@ -37,13 +53,29 @@ def mutate(data, rng):
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::SyntaxWarning")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(
-    "name", ["matrix.csv", "matrix.txt", "points.csv", "points.xyz", "a.asc", "a.npy", "a.npz"]
+    "name",
+    [
+        "matrix.csv",
+        "matrix.txt",
+        "points.csv",
+        "points.xyz",
+        "a.asc",
+        "a.npy",
+        "a.npz",
+        "a.gslib",
+        *SAMPLES,
+    ],
 )
 def test_damaged_files(tmp_path, name):
     image = np.random.default_rng(0).normal(0, 900, (4, 5)).round(2)
     image[1, 2] = np.nan
     path = tmp_path / name
-    write(path, image, like=Grid(image, (-2, 0.5), None if "matrix" in name else (7, 3)))
+    like = Grid(image, (-2, 0.5), None if "matrix" in name else (7, 3))
+    if name == "a.vrt":
+        pytest.importorskip("rasterio")
+        write(tmp_path / "a.tif", image, like=like)
+    path.write_text(SAMPLES[name]) if name in SAMPLES else write(path, image, like=like)
+    read(path)
     clean, rng, refused = path.read_bytes(), random.Random(name), 0
     for _ in range(ROUNDS):
         path.write_bytes(mutate(clean, rng))
@@ -57,3 +89,43 @@ def test_damaged_files(tmp_path, name):
             assert grid.values.ndim == 2 and grid.values.size and grid.values.dtype == float
             assert np.isfinite(grid.spacing).all() and all(grid.spacing)
     assert 0 < refused < ROUNDS
+
+
+@pytest.mark.parametrize("model", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
+def test_damaged_netcdf_headers(tmp_path, model):
+    with pytest.importorskip("netCDF4").Dataset(
+        path := tmp_path / "a.nc", "w", format=model
+    ) as file:
+        dimensions = file.createDimension("y", None), file.createDimension("x", 3)
+        file.createVariable("v", "i2", dimensions)[:] = np.ones((2, 3))
+        file.title = file["v"].units = "text"
+    clean, rng, refused = path.read_bytes(), random.Random(model), 0
+    for _ in range(ROUNDS):
+        path.write_bytes(mutate(clean, rng))
+        try:
+            check_complete(path)
+        except ValueError as error:
+            refused += 1
+            assert "header" in str(error)
+    assert 0 < refused < ROUNDS
+
+
+@pytest.mark.parametrize(
+    "clean",
+    [
+        b"ImageJ=1.11a\nunit=\\u00B5m\nyunit=nm\n",
+        b'<OME><Image><Pixels DimensionOrder="XYZCT" SizeZ="1" SizeT="1" PhysicalSizeX="0.1" '
+        b'PhysicalSizeY="10"><Channel Name="Fe"/><Channel Name="Zn"/></Pixels></Image></OME>',
+    ],
+)
+def test_damaged_tiff_descriptions(tmp_path, clean):
+    rng, sized = random.Random(clean), 0
+    for _ in range(ROUNDS):
+        description = mutate(clean, rng).decode(errors="replace")
+        tags = {f"TIFFTAG_{axis}RESOLUTION": rng.choice(["2", "0", "nan", "8"]) for axis in "XY"}
+        tags[microscopy.DESCRIPTION] = description
+        spacing = microscopy.with_calibration(Grid(np.eye(2)), tags, 1, 2).spacing
+        assert np.isfinite(spacing).all() and all(spacing)
+        assert len(microscopy.page_names(tmp_path / "a.tif", description, 2)) == 2
+        sized += spacing != (1, 1)
+    assert 0 < sized < ROUNDS

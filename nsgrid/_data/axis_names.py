@@ -18,7 +18,7 @@ _DECLARED = {
     ),
     "units": (r"degrees?_?n(orth)?", r"degrees?_?e(ast)?"),
 }
-_AFFIX = r"pos|position|coord|coords|coordinate|axis|index|stage|utm|centre|center|pixel|point"
+_AFFIX = r"pos(ition)?|loc(ation)?|coord(s|inate)?|axis|index|stage|utm|cent(re|er)|pixel|point"
 _UNIT = r"m|km|cm|mm|um|μm|nm|px|deg"
 _NAME_AND_UNITS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 

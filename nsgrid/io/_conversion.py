@@ -14,6 +14,7 @@ from nsgrid.io._grid import (
     blank,
     coordinates,
     format_of,
+    has_only_pixel_size,
     layers_of,
     layout_of,
     lies_as_read,
@@ -60,7 +61,9 @@ def _convert_plane(grid: Grid, key: str, tiled: bool) -> Conversion:
     view, lost = View(header is not grid), list[str]()
     if unmoved and key == "tiff" and isinstance(layout, TiffLayout):
         return Conversion(header, view, lost)
-    if unmoved and key in _CF_FORMATS and isinstance(layout, cf.CfLayout):
+    # GDAL misplaces coordinates in km beside a CRS in metres, so only the input's like keeps them.
+    portable = same or format_of(grid) == "xarray" or in_units_of_crs(grid) is grid
+    if unmoved and portable and key in _CF_FORMATS and isinstance(layout, cf.CfLayout):
         header = _with_own_companions(
             header, key, same, squeezed=tiled or key != "netcdf" or not same
         )
@@ -73,7 +76,7 @@ def _convert_plane(grid: Grid, key: str, tiled: bool) -> Conversion:
         else:
             transform = None
             lost += ["reference system"] * bool(crs)
-        header = _with_place_in_tags(header, unmoved and key not in _CF_FORMATS)
+        header = _with_place_in_tags(header, unmoved)
         header, flips = _north_up(_placed_for(header, key), key)
         view = View(view.transposed, flips)
         header = with_layout(header, _new_layout(header, key, transform, layout))
@@ -163,8 +166,8 @@ def _placed_for(grid: Grid, key: str) -> Grid:
     downwards = counts_rows(grid.axis_names[0], grid.axis_units[0]) and grid.spacing[0] > 0
     if key in ("tiff", "esri", "gslib") and downwards and not grid.crs:
         return replace(grid, origin=None)
-    sized = tuple(map(abs, grid.spacing)) != (1, 1) and format_of(grid) and not _rotation(grid)[0]
-    if grid.origin is None and sized and key not in ("tiff", "esri", "text"):
+    sized = has_only_pixel_size(grid) and not _rotation(grid)[0]
+    if sized and key not in ("tiff", "esri", "text"):
         dy, dx = grid.spacing
         return replace(
             grid, spacing=(-abs(dy), dx), origin=(abs(dy) * (len(grid.values) - 0.5), dx / 2)
@@ -187,7 +190,7 @@ def _not_held(grid: Grid, header: Grid, key: str) -> list[str]:
     placed = header.origin is not None
     if key == format_of(grid) and not grid.crs:
         return []
-    has_names = "names" in holds and (placed or key != "text")
+    has_names = "names" in holds and (placed or key != "text" or has_only_pixel_size(grid))
     has_crs = "crs" in holds and (placed or key in _CF_FORMATS or bool(_rotation(grid)[0]))
     if key == "esri" and grid.crs and not prj_text(grid.crs):
         has_crs = False

@@ -129,6 +129,12 @@ def lies_as_read(grid: Grid) -> bool:
     return bool(_placement(grid) == grid._placement)
 
 
+def has_only_pixel_size(grid: Grid) -> bool:
+    """Whether its file gave the size of a pixel but no coordinates, as a microscope's does."""
+    sized = tuple(map(abs, grid.spacing)) != (1, 1) or any(grid.axis_units)
+    return bool(grid.origin is None and grid._format and sized)
+
+
 def layout_of(grid: Grid) -> Any:
     """What its reader left for the same format's writer, or None."""
     return grid._layout

@@ -36,7 +36,7 @@ def source_files(source: str | os.PathLike[str]) -> list[Path]:
                 linked = {each.resolve() for each in linked_files(path)} - set(files)
                 files += sorted(filter(Path.is_file, linked))
         elif key == "esri":
-            files.append(projection_file(request.path))
+            files += [projection_file(request.path), Path(f"{request.path}.aux.xml")]
     return list(dict.fromkeys(path.resolve() for path in files if path.exists()))
 
 

@@ -5,6 +5,8 @@ import re
 from collections import Counter
 from pathlib import Path
 
+_DATA_SUFFIXES = "", ".img", ".dat", ".bil", ".bip", ".bsq", ".raw", ".bin", ".flt"
+
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """The longest leading part that is a file, and the rest; either may contain colons.
@@ -15,7 +17,7 @@ def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     ends = [len(text), *(i for i in reversed(range(len(text))) if text[i] == ":")]
     for end in ends:
         if os.path.isfile(part := text[:end]) or (part and is_zarr_store(part)):
-            return Path(part), text[end + 1 :] or None
+            return _data_file(Path(part)), text[end + 1 :] or None
     if os.path.isfile(header := os.path.join(text, "hdr.adf")):  # an ArcInfo grid
         return Path(header), None
     if "://" in text or text.startswith("/vsi"):
@@ -23,6 +25,15 @@ def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     if os.path.exists(text):
         raise ValueError(f"{text} is a folder or a device, not a file. Name a file.")
     raise FileNotFoundError(f"{text}: there is no such file.")
+
+
+def _data_file(path: Path) -> Path:
+    """An ENVI or ESRI header stands for the one data file beside it."""
+    if path.suffix.lower() != ".hdr":
+        return path
+    beside = [path.with_name(path.stem + end) for end in _DATA_SUFFIXES]
+    found = list(filter(Path.is_file, beside))
+    return found[0] if len(found) == 1 else path
 
 
 def is_zarr_store(path: str | Path) -> bool:

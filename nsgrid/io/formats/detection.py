@@ -20,7 +20,10 @@ _BY_GDAL = f"It is damaged, or the installed GDAL lacks its driver. {_CONVERT}"
 _OTHERS = (
     (rb"\x0e\x03\x13\x01", "an HDF4 file", _BY_GDAL),
     (rb"DS(AA|BB|RB)", "a Surfer grid", _BY_GDAL),
-    (rb".{0,200}<VRTDataset", "a VRT", _BY_GDAL),
+    (rb".{0,1024}<VRTDataset", "a VRT", _BY_GDAL),
+    (rb"(![^\n]*\n)*@[^\n]*, *GRID *,", "a ZMap grid", _BY_GDAL),
+    (rb".*^#(POINTS|ROWS)\b.*^#GRID", "a GXF grid", _BY_GDAL),
+    (rb".*begin_of_head", "an ISG grid", _BY_GDAL),
     (rb"GRIB", "a GRIB file", _BY_GDAL),
     (rb"EHFA_HEADER", "an Erdas Imagine file", _BY_GDAL),
     (rb"\xff\xd8\xff", "a JPEG image", _BY_GDAL),
@@ -63,8 +66,8 @@ def format_by_content(request: Request) -> str:
     found = next((key for key, each in FORMATS.items() if head.startswith(each.signatures)), None)
     if head.startswith(FORMATS["hdf5"].signatures, 512):  # after a user block, as MATLAB's
         found = "hdf5"
-    if found == "hdf5" and named == "netcdf":  # NetCDF-4 is stored as HDF5
-        return named
+    if found == "hdf5" and (named == "netcdf" or (not named and b"_NCProperties" in head)):
+        return "netcdf"  # NetCDF-4 is stored as HDF5.
     if found and suffix not in (".bag", ".kea"):  # In these two, only GDAL finds the place.
         return found
     text = decode(head)
@@ -72,7 +75,9 @@ def format_by_content(request: Request) -> str:
         return "esri"
     if gslib.is_gslib(text):
         return "gslib"
-    other = next((each[1:] for each in _OTHERS if re.match(each[0], head, re.DOTALL)), None)
+    other = next(
+        (each[1:] for each in _OTHERS if re.match(each[0], head, re.DOTALL | re.MULTILINE)), None
+    )
     is_table = is_text(text) and bool(re.search(r"\d.*[\r\n]", text))
     if (other or not is_table or named != "text") and _gdal_reads(request, is_table, other):
         return "gdal"
@@ -89,7 +94,8 @@ def _gdal_reads(request: Request, is_table: bool, other: tuple[str, ...] | None)
         if other and other[1] == _BY_GDAL:
             raise
         return False
-    check_local(request)
+    with request.reading("a raster"):
+        check_local(request)
     if other and other[0] == "a VRT":  # It is opened only once all its sources are checked.
         return True
     but = _CLAIM_ANYTHING if is_table or other else ("XYZ",)

@@ -28,7 +28,7 @@ def opened(request: Request) -> Iterator[Contents]:
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return
         if "but not a netCDF variable" not in text_of(item.attrs.get("NAME")):  # a bare dimension
-            variables[key] = _describe(key, item)
+            variables[key] = _describe(file, key, item)
 
     with request.reading("HDF5"), h5py.File(request.path, "r") as file:
         file.visititems(visit)
@@ -51,7 +51,7 @@ def _attributes(owner: Any) -> dict[str, Any]:
     return found
 
 
-def _describe(key: str, dataset: Any) -> Variable:
+def _describe(file: Any, key: str, dataset: Any) -> Variable:
     attributes = _attributes(dataset)
     # A fill value of 0 is the library's default, not a mark of gaps.
     if dataset.dtype.kind in "iuf" and dataset.fillvalue != 0 and "_FillValue" not in attributes:
@@ -61,7 +61,7 @@ def _describe(key: str, dataset: Any) -> Variable:
         for dim in dataset.dims
     ]
     if not any(axes) and dataset.ndim > 1:  # NeXus lists them on the group, with "." for none.
-        listed = dataset.file[key.rpartition("/")[0] or "/"].attrs.get("axes")
+        listed = file[key.rpartition("/")[0] or "/"].attrs.get("axes")
         names = text_of(listed).replace(":", " ").split()
         if len(names) == dataset.ndim:
             axes = [None if name == "." else sibling(key, name) for name in names]
@@ -107,6 +107,8 @@ def write_hdf5(path: Path, grid: Grid, encoding: Encoding) -> None:
         group = file.require_group(layout.group or "/")
         image = group.create_dataset(name, data=in_stored_order(grid), compression="gzip")
         image.attrs.update(attributes)
+        if image.ndim == 2 and layout.companions:
+            image.dims[0].label, image.dims[1].label = layout.plane
         for key, each in layout.companions.items():
             dtype = h5py.string_dtype() if each.stored.dtype.kind == "O" else None
             companion = group.create_dataset(key, data=each.stored, dtype=dtype)

@@ -3,7 +3,7 @@
 import base64
 import contextlib
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -64,10 +64,16 @@ def attributes_of(array: Any) -> dict[str, Any]:
 
 
 def _as_json(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    found = {key: np.asarray(value).tolist() for key, value in attributes.items()}
-    if isinstance(marker := found.get("_FillValue"), float):
-        found["_FillValue"] = base64.b64encode(struct.pack("<d", marker)).decode()
-    return found
+    return {key: np.asarray(value).tolist() for key, value in attributes.items()}
+
+
+def _create(
+    group: Any, name: str, dimensions: Iterable[str], attributes: Mapping[str, Any], **options: Any
+) -> Any:
+    own = _as_json(attributes) | {"_ARRAY_DIMENSIONS": list(dimensions)}
+    return group.create_array(
+        name, fill_value=own.pop("_FillValue", None), attributes=own, **options
+    )
 
 
 @contextlib.contextmanager
@@ -77,28 +83,22 @@ def created(path: Path, grid: Grid, encoding: Encoding, side: int | None) -> Ite
     if grid.crs and in_units_of_crs(grid) is grid:
         attributes["_CRS"] = {"wkt": grid.crs}
     described = {"source": "nsgrid"} | metadata_of(grid).file | _OWN
-    group = zarr.open_group(path, mode="w", attributes=_as_json(described))
-    # Unlike Zarr's default, GDAL reads this codec.
-    packed = {"compressors": zarr.codecs.GzipCodec(level=1)}
+    # GDAL 3.10 does not read format 3.
+    group = zarr.open_group(path, mode="w", attributes=_as_json(described), zarr_format=2)
     for key, each in layout.companions.items():
-        text = each.stored.dtype.kind in "OS"
-        group.create_array(
-            key,
-            shape=each.stored.shape,
-            dtype=str if text else each.stored.dtype,
-            dimension_names=each.dimensions,
-            attributes=_as_json(each.attributes),
-            **packed,
-        )[...] = each.stored.astype(str) if text else each.stored
-    image = group.create_array(
+        stored = each.stored.astype(str) if each.stored.dtype.kind == "O" else each.stored
+        array = _create(
+            group, key, each.dimensions, each.attributes, shape=stored.shape, dtype=stored.dtype
+        )
+        array[...] = stored
+    image = _create(
+        group,
         name,
+        layout.dimensions,
+        attributes,
         shape=grid.values.shape,
         dtype=encoding.dtype,
         chunks=chunks(grid.values.shape, side) if side else "auto",
-        fill_value=attributes.get("_FillValue"),
-        dimension_names=tuple(layout.dimensions),
-        attributes=_as_json(attributes),
-        **packed,
     )
 
     def sink(window: Block, stored: NDArray[Any]) -> None:

@@ -81,7 +81,7 @@ def with_calibration(grid: Grid, tags: dict[str, str], page: int, n_pages: int) 
 
 def calibration_tags(grid: Grid) -> dict[str, Any]:
     """The pixel size of an image that has no coordinates, as ImageJ reads it."""
-    if grid.spacing == (1, 1) and not any(grid.axis_units):
+    if tuple(map(abs, grid.spacing)) == (1, 1) and not any(grid.axis_units):
         return {}
     y_unit, unit = (
         "".join(c if " " <= c <= "~" else f"\\u{ord(c):04X}" for c in each or "pixel")

@@ -18,7 +18,7 @@ _SUBDATASET = re.compile(
     re.IGNORECASE,
 )
 # The XML elements and attributes that name files, and the items of metadata that do.
-_NAMING = re.compile(r".*(source|file_?name|file|path|dataset|grids)", re.IGNORECASE)
+_NAMING = re.compile(r".*(source|file_?name|file|path|href|dataset|grids)", re.IGNORECASE)
 _NAMING_ITEMS = "OVERVIEW_FILE", "X_DATASET", "Y_DATASET"
 # GDAL opens these beside any raster, whatever their format.
 _OPENED_BESIDE = ".ovr", ".OVR", ".msk", ".MSK"

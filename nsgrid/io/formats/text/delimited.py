@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nsgrid._data.axis_names import axis_of
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid, coordinates, layout_of, with_layout
+from nsgrid.io._grid import Grid, coordinates, has_only_pixel_size, layout_of, with_layout
 from nsgrid.io._request import FileError, Request
 from nsgrid.io.formats.text.cells import as_text, spell
 from nsgrid.io.formats.text.matrix import notes_of, read_every_cell, read_matrix
@@ -133,7 +133,7 @@ def write_text(path: Path, grid: Grid, encoding: Encoding) -> None:
             writer.writerow(["", *x])
             writer.writerows([at, *spelled(row)] for at, row in zip(y, grid.values, strict=True))
         else:
-            if grid.spacing != (1, 1) or any(grid.axis_units):
+            if has_only_pixel_size(grid):
                 stream.writelines(notes_of(grid))
             writer.writerows(map(spelled, grid.values))
 

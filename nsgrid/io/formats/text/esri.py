@@ -6,6 +6,7 @@ same checks as other text. The results are those of GDAL on any file that it rea
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 
 from nsgrid.io._crs import prj_text
 from nsgrid.io._encoding import Encoding
-from nsgrid.io._grid import Grid
-from nsgrid.io._request import Request
+from nsgrid.io._grid import Grid, metadata_of, with_metadata
+from nsgrid.io._request import FileError, Request
+from nsgrid.io.formats.gdal.reading import open_band
 from nsgrid.io.formats.text.cells import (
     decimal_mark,
     decode,
@@ -85,12 +87,29 @@ def read_esri(request: Request) -> Grid:
         packing["_FillValue"], word = field("nodata_value", "null"), None
     values = unpack(request, _body(request, int(rows), int(columns), word), packing)
     projection = projection_file(request.path)
-    return Grid(
+    grid = Grid(
         _as_gdal_rounds(values),
         spacing=(-dy, dx),
         origin=(y + dy * (rows - 1), x),
         crs=decode(projection.read_bytes()).strip("\ufeff \r\n") if projection.is_file() else None,
     )
+    return _with_auxiliary(request, grid) if Path(f"{request.path}.aux.xml").is_file() else grid
+
+
+def _with_auxiliary(request: Request, grid: Grid) -> Grid:
+    """With the scale, offset, name, units and tags that GDAL keeps beside such a file."""
+    try:
+        header = open_band(None, replace(request, name=None))[0]
+    except (FileError, ImportError):
+        request.warn("its .aux.xml could not be read, so a scale or offset in it is not applied.")
+        return grid
+    metadata = metadata_of(header)
+    stored = metadata.encoding or Encoding()
+    values = grid.values * stored.scale + stored.offset
+    grid = replace(
+        grid, values=values, name=header.name, units=header.units, crs=grid.crs or header.crs
+    )
+    return with_metadata(grid, metadata)
 
 
 def projection_file(path: Path) -> Path:
