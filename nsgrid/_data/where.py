@@ -30,12 +30,12 @@ def wanted_pixels(where: Any, gaps: Mask, wraps: Wraps = NO_WRAPS) -> Mask:
     values = as_real(where, "where")
     check_shape(values, gaps.shape[-2:] if values.ndim < gaps.ndim else gaps.shape, "where")
     reject(breaks_mask_rule(values), values, "where", MASK_RULE)
-    return np.array(np.broadcast_to(values == 1, gaps.shape))
+    return np.array(np.broadcast_to(values > 0, gaps.shape))
 
 
 def breaks_mask_rule(values: Array) -> Mask:
-    """A gap in a mask counts as False, since files often hold 1 and no-data."""
-    return (values != 0) & (values != 1) & ~np.isnan(values)
+    """As masks are stored in files, 255 counts as True too, and a gap as False."""
+    return ~np.isin(values, (0, 1, 255)) & ~np.isnan(values)
 
 
 def _margin(gaps: Mask, wraps: Wraps) -> Mask:

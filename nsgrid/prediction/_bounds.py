@@ -2,19 +2,21 @@
 
 import math
 import warnings
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 
+from nsgrid._data.transforms import lognormal_moments
 from nsgrid._util.checks import Array, as_number
 from nsgrid.prediction._holdout import Z_95
 
 #: As users give them.
 GivenBounds: TypeAlias = tuple[float | None, float | None] | None
 
-# Where the scales of counts, shares, percentages, and 8, 12 and 16 bits end.
-_CUSTOMARY_TOPS = 1, 100, 255, 4095, 65535
+# Where the scales of counts, shares, percentages, and 8, 12, 14 and 16 bits end.
+_CUSTOMARY_TOPS = 1, 100, 255, 4095, 16383, 65535
 # An extreme value that this share of the pixels have, and this many, is a limit and no accident.
 _PILE_SHARE, _PILE_PIXELS = 0.02, 10
 # Fills that pass a bound by less than this share of the data's range do so by rounding.
@@ -32,7 +34,38 @@ class Bounds(NamedTuple):
     high: float = math.inf
 
 
+#: Stands for no bounds having been given, whereas (None, None) says that there are none.
 UNBOUNDED = Bounds()
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """Of some values, with how many there are in all and at each extreme. They add over tiles."""
+
+    least: float = math.inf
+    most: float = -math.inf
+    count: int = 0
+    at_least: int = 0
+    at_most: int = 0
+
+    @classmethod
+    def of(cls, values: Array) -> "Extremes":
+        if not (values := values[~np.isnan(values)]).size:
+            return cls()
+        least, most = float(values.min()), float(values.max())
+        return cls(
+            least, most, values.size, int((values == least).sum()), int((values == most).sum())
+        )
+
+    def __add__(self, other: "Extremes") -> "Extremes":
+        least, most = min(self.least, other.least), max(self.most, other.most)
+        return Extremes(
+            least,
+            most,
+            self.count + other.count,
+            sum(each.at_least for each in (self, other) if each.least == least),
+            sum(each.at_most for each in (self, other) if each.most == most),
+        )
 
 
 def as_bounds(bounds: Any) -> Bounds:
@@ -67,26 +100,29 @@ def report_outside(count: int, bounds: Bounds, stacklevel: int = 3) -> None:
 
 
 def report_evident_bounds(measured: Array, fills: Array, bounds: Bounds) -> None:
-    """Warn if `fills` pass a limit that the `measured` values show, and `bounds` do not give."""
-    if not fills.size:
+    """Warn if `fills` pass a limit that the `measured` values show, and no `bounds` were given."""
+    report_evident_extremes(Extremes.of(measured), Extremes.of(fills), bounds)
+
+
+def report_evident_extremes(measured: Extremes, fills: Extremes, bounds: Bounds) -> None:
+    if bounds is not UNBOUNDED or measured.count < _PILE_PIXELS:
         return
-    least, most = float(measured.min()), float(measured.max())
-    pile = max(_PILE_SHARE * measured.size, _PILE_PIXELS)
-    low, high = bounds
-    if low == -math.inf and np.count_nonzero(measured == least) >= pile and not 0 < least < most:
-        low = least
-    elif low == -math.inf and least >= 0 and measured.size >= _PILE_PIXELS:
+    least, most = measured.least, measured.most
+    low, high = UNBOUNDED
+    if least >= 0:
         low = 0
-    if high == math.inf and most in _CUSTOMARY_TOPS:
-        high = most if np.count_nonzero(measured == most) >= _PILE_PIXELS else high
+    elif measured.at_least >= max(_PILE_SHARE * measured.count, _PILE_PIXELS):
+        low = least
+    if most in _CUSTOMARY_TOPS and measured.at_most >= _PILE_PIXELS:
+        high = most
     slack = _ROUNDING * (most - least)
-    if count := count_outside(fills, Bounds(low - slack, high + slack)):
+    if fills.least < low - slack or fills.most > high + slack:
         shown = ["" if math.isinf(end) else f"{end:g}" for end in (low, high)]
         warnings.warn(
-            f"{count:,} filled values pass a limit that the measured ones keep to: they run from "
-            f"{fills.min():.4g} to {fills.max():.4g}. If such values are impossible, pass "
+            f"The filled values pass a limit that the measured ones keep to: they run from "
+            f"{fills.least:.4g} to {fills.most:.4g}. If such values are impossible, pass "
             f"bounds=({shown[0] or None}, {shown[1] or None}), or --bounds={','.join(shown)}.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -141,3 +177,10 @@ def shifts_before_clipping(mean: Array, std: Array, bounds: Bounds) -> Array:
         least, most = np.where(above, least, middle), np.where(above, middle, most)
     shifts[near] = std[near] * (least + most) / 2
     return shifts
+
+
+def in_data_units(mean: Array, std: Array, knee: float, bounds: Bounds) -> tuple[Array, Array]:
+    """The bounded mean and std of values whose logarithms, with this knee, were predicted."""
+    if knee:
+        bounds = Bounds(max(bounds.low, 0), bounds.high)
+    return bounded(*lognormal_moments(mean, std, knee), bounds)
