@@ -28,7 +28,7 @@ COMMANDS = {
 }
 # As a shell reports a process that a signal has ended.
 _SIGNALLED = 128
-_SIGNED_OPTIONS = ("--nodata", "--spacing")
+_SIGNED_OPTIONS = ("--nodata", "--spacing", "--bounds")
 
 
 class _Parser(argparse.ArgumentParser):

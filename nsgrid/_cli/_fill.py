@@ -12,17 +12,27 @@ from nsgrid._cli._console import Report, print_report
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._options import (
+    add_bounds_argument,
     add_dtype_argument,
     add_figure_argument,
     add_input_arguments,
     add_run_arguments,
     progress,
 )
-from nsgrid._data.transforms import lognormal_moments
+from nsgrid._data.periodic import as_periodic
+from nsgrid._data.transforms import describe_knee
 from nsgrid._plots import draw_filling
 from nsgrid._util.atomic import check_writable
 from nsgrid._util.checks import Array
 from nsgrid.io import check_output, std_path
+from nsgrid.prediction import (
+    Bounds,
+    as_bounds,
+    count_outside,
+    in_data_units,
+    report_evident_bounds,
+    report_outside,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="hide gap-shaped parts of the data, fill them, and report the errors and coverage",
     )
+    add_bounds_argument(parser)
     add_dtype_argument(parser)
     add_figure_argument(parser)
 
@@ -56,10 +67,13 @@ def run(options: argparse.Namespace) -> int:
 
 def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> Report:
     """Read one image, fill it into `path` if there is one, and run the check if it is asked for."""
-    inputs = read_inputs(source, options)
+    inputs = read_inputs(source, options, keep_zeros=True)
     files = {} if path is None else _plan_files(path, inputs, options)
     settings: dict[str, Any] = {
         "covariates": inputs.covariates or None,
+        "where": inputs.where,
+        "bounds": (None, None) if inputs.log else options.bounds,
+        "periodic": as_periodic(inputs.wraps),
         "spacing": inputs.spacing,
         "rng": options.seed,
         "threads": options.threads,
@@ -70,12 +84,15 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
     lines, converged = [], True
     if files:
         filled = nsgrid.fill(inputs.y, **settings)
-        mean, std = _in_data_units(inputs, *filled)
+        mean, std = (
+            _from_logarithms(inputs, *filled, as_bounds(options.bounds)) if inputs.log else filled
+        )
         converged = filled.converged
         _write_files(files, inputs, mean, std)
         count = np.count_nonzero(gaps & ~np.isnan(mean))
         facts |= {"converged": bool(converged), "n_filled": count, "model": filled.description}
         lines += [f"Filled {count:,} of {gaps.size:,} pixels.", filled.description]
+        lines += [describe_knee(inputs.knee)] if inputs.knee else []
     if options.check:
         scores = nsgrid.cross_validate(inputs.y, **settings)
         facts["check"] = dataclasses.asdict(scores)
@@ -83,11 +100,12 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
     return Report("\n".join(lines), facts, list(files.values()), converged=converged)
 
 
-def _in_data_units(inputs: Inputs, mean: Array, std: Array) -> tuple[Array, Array]:
-    """After --log, the mean and standard deviation of the log-normal prediction."""
-    if not inputs.log:
-        return mean, std
-    mean, std = lognormal_moments(mean, std)
+def _from_logarithms(
+    inputs: Inputs, mean: Array, std: Array, bounds: Bounds
+) -> tuple[Array, Array]:
+    report_outside(count_outside(inputs.grid.values, bounds), bounds)
+    mean, std = in_data_units(mean, std, inputs.knee, bounds)
+    report_evident_bounds(inputs.grid.values, mean[np.isnan(inputs.y)], bounds)
     return inputs.with_data(mean), std
 
 

@@ -120,7 +120,7 @@ def _write_files(
     write_text(files["derived"], _table(fit.derived))
     write_text(files["csv"], parameter_table(fit))
     write_text(files["json"], to_json(report.facts) + "\n")
-    inputs.write(files["regions"], fit.regions, name="regions", units="")
+    inputs.write_labels(files["regions"], fit.regions, "regions")
     inputs.write(files["residuals"], fit.residuals, name="residuals", units="")
     fit.save(files["model"])
     rows = [("row", "column", "value", "residual"), *list_outliers(diagnosis)]

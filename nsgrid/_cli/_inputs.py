@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nsgrid._cli._sources import companions
+from nsgrid._cli._options import periodic
+from nsgrid._cli._sources import companions, mask_source
+from nsgrid._data.geometry import NO_WRAPS, Wraps
 from nsgrid._data.labels import LABEL_RULE, breaks_label_rule, check_regions
-from nsgrid._data.transforms import logarithm, report_nonpositive
-from nsgrid._util.checks import Array, reject
+from nsgrid._data.periodic import as_wraps, wraps_of_grid
+from nsgrid._data.transforms import count_sizes, knee_of, logarithm, report_nonpositive
+from nsgrid._data.where import MASK_RULE, breaks_mask_rule, wanted_pixels
+from nsgrid._util.checks import Array, Labels, Mask, reject
 from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid.io import (
     Grid,
@@ -40,11 +44,16 @@ class Inputs:
     paths: list[Path]
     #: Of the images that are written. Labels stay int32.
     dtype: str | None = None
+    #: Of the logarithm, if that is a started one.
+    knee: float = 0.0
+    wraps: Wraps = NO_WRAPS
+    #: The pixels that matter, if not all do.
+    where: Mask | None = None
 
     @property
     def unlogged(self) -> Grid:
-        """The pixels that count as data, with the names and coordinates that pictures show."""
-        grid = replace(self.grid, values=self.with_data(self.y), name=name_of(self.grid))
+        """The data, with the names and coordinates that pictures show."""
+        grid = replace(self.grid, name=name_of(self.grid))
         if self.spacing == grid.spacing:
             return grid
         return replace(grid, spacing=self.spacing, origin=(0, 0), axis_units=("", ""))
@@ -57,7 +66,7 @@ class Inputs:
 
     def with_data(self, values: Array) -> Array:
         """`values` in the gaps, and elsewhere the file's own, which exp(log(…)) would round."""
-        return np.where(np.isnan(self.y), values, self.grid.values)
+        return np.where(np.isnan(self.grid.values), values, self.grid.values)
 
     def aligned(self, source: str, other: Grid) -> Array:
         """The values of `other` in the order of `grid`."""
@@ -70,6 +79,18 @@ class Inputs:
         dtype = self.dtype if stored.dtype.kind == "f" else None
         write(path, stored, like=replace(self.stored, **labels), dtype=dtype)
 
+    def write_labels(self, path: Path, labels: Labels, name: str) -> None:
+        """As integers, and empty at the gaps that do not matter."""
+        stored = self._as_stored(self.only_where(labels))
+        write(
+            path, stored, like=self.stored, name=name, dtype=None if self.where is None else "int32"
+        )
+
+    def only_where(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.where is None:
+            return values
+        return np.where(np.isnan(self.grid.values) & ~self.where, np.nan, values)
+
     def write_with_std(self, path: Path, mean: Array, std: Array) -> None:
         write_with_std(path, self._as_stored(mean), self._as_stored(std), self.stored, self.dtype)
 
@@ -77,10 +98,11 @@ class Inputs:
         return np.asarray(values) if self.grid is self.stored else np.transpose(values)
 
 
-def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
+def read_inputs(source: str, options: argparse.Namespace, *, keep_zeros: bool = False) -> Inputs:
+    """With `keep_zeros`, --log is a started logarithm where there are values <= 0."""
     stored = _read(source, options.nodata)
     grid = with_x_along_columns(stored)
-    y = _transform(source, grid.values, options.log)
+    y, knee = _transform(source, grid.values, options.log, keep_zeros)
     if np.isnan(y).all():
         raise ValueError(f"{source}: every pixel is a gap, so there is nothing to model.")
     paths = [path for each in (source, *companions(options)) for path in source_files(each)]
@@ -88,10 +110,21 @@ def read_inputs(source: str, options: argparse.Namespace) -> Inputs:
     others = [_read(each, options.nodata) for each in options.covariate]
     names = covariate_names(options.covariate, others)
     covariates = {
-        name: _transform(each, inputs.aligned(each, other), options.log)
+        name: _transform(each, inputs.aligned(each, other), options.log, keep_zeros)[0]
         for name, each, other in zip(names, options.covariate, others, strict=True)
     }
-    return replace(inputs, covariates=covariates, dtype=options.dtype)
+    wraps = as_wraps(periodic(options), wraps_of_grid(grid))
+    inputs = replace(inputs, covariates=covariates, dtype=options.dtype, knee=knee, wraps=wraps)
+    return replace(inputs, where=_read_where(options, inputs))
+
+
+def _read_where(options: argparse.Namespace, inputs: Inputs) -> Mask | None:
+    if (where := options.where) is None:
+        return None
+    if source := mask_source(options):
+        where = inputs.aligned(source, _read(source, None))
+        reject(breaks_mask_rule(where), where, source, MASK_RULE)
+    return wanted_pixels(where, np.isnan(inputs.grid.values), inputs.wraps)
 
 
 def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Array:
@@ -139,11 +172,13 @@ def covariate_names(sources: list[str], grids: list[Grid]) -> list[str]:
     return names[1:]
 
 
-def _transform(source: str, values: Array, log: bool) -> Array:
+def _transform(source: str, values: Array, log: bool, keep_zeros: bool) -> tuple[Array, float]:
+    """What the model sees, and the knee of its logarithm."""
     if not log:
-        return values
-    logs, lost = logarithm(values)
+        return values, 0
+    knee = knee_of(count_sizes(values)) if keep_zeros else 0
+    logs, lost = logarithm(values, knee)
     if lost and np.isnan(logs).all():
         raise ValueError(f"{source}: no value is above 0, so --log leaves nothing. Leave it out.")
     report_nonpositive(lost, f"{source}: ")
-    return logs
+    return logs, knee

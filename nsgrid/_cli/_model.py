@@ -7,6 +7,7 @@ import nsgrid
 from nsgrid._cli._inputs import Inputs, read_regions
 from nsgrid._cli._options import progress
 from nsgrid._cli._sources import label_source
+from nsgrid._data.periodic import as_periodic
 from nsgrid.kernels import LINES, Kernel, add_terms
 
 _KERNELS = {"quasi-matern": nsgrid.QuasiMatern, "matern": nsgrid.Matern}
@@ -79,6 +80,7 @@ def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
         regions=regions,
         **model,
         spacing=inputs.spacing,
+        periodic=as_periodic(inputs.wraps),
         rng=options.seed,
         threads=options.threads,
         progress=progress(options),

@@ -5,7 +5,9 @@ import math
 import sys
 from collections.abc import Callable
 
+from nsgrid._data.periodic import Periodic
 from nsgrid.io import DTYPES
+from nsgrid.prediction import as_bounds
 
 
 def whole_number(least: int) -> Callable[[str], int]:
@@ -27,6 +29,33 @@ def _spacing(text: str) -> tuple[float, float]:
     return steps[0], steps[-1]
 
 
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (
+            None if part.strip().lower() in ("", "none") else float(part)
+            for part in text.split(",")
+        )
+        as_bounds((low, high))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not LOW,HIGH with LOW below HIGH, such as 0,255, or 0, for no upper bound"
+        ) from None
+    return low, high
+
+
+def add_bounds_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="the values that are possible; either may be empty, so 0, means never negative",
+    )
+
+
+def periodic(options: argparse.Namespace) -> Periodic:
+    return False if options.periodic == "none" else options.periodic
+
+
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source", metavar="SOURCE", help="FILE, or FILE:NAME for a variable, band or column"
@@ -43,7 +72,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--log",
         action="store_true",
-        help="model the logarithms of the image and covariates; values <= 0 become gaps",
+        help="model the logarithms of the image and covariates; fit leaves out values <= 0",
     )
     group.add_argument(
         "--nodata", type=float, metavar="VALUE", help="a value that marks gaps in every source"
@@ -53,6 +82,17 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         type=_spacing,
         metavar="DY,DX",
         help="the size of a pixel, one number or two, in place of the file's",
+    )
+    group.add_argument(
+        "--where",
+        metavar="SOURCE|holes",
+        help="a mask that is 1 at the pixels that matter, or the gaps that do not reach the "
+        "image's edge; other gaps stay empty",
+    )
+    group.add_argument(
+        "--periodic",
+        choices=("x", "y", "xy", "none"),
+        help="the axes that wrap around (a longitude that spans 360 degrees)",
     )
 
 

@@ -1,6 +1,7 @@
 """Draw images from a fitted model that agree with the data and fill the gaps with texture."""
 
 import argparse
+import math
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,17 @@ from nsgrid._cli._fit import describe
 from nsgrid._cli._inputs import Inputs, read_inputs
 from nsgrid._cli._model import add_model_arguments, fit_inputs
 from nsgrid._cli._options import (
+    add_bounds_argument,
     add_dtype_argument,
     add_input_arguments,
     add_run_arguments,
     whole_number,
 )
+from nsgrid._data.transforms import exponential, logarithm
 from nsgrid._result import parts_of
 from nsgrid._util.memory import check_memory
 from nsgrid.io import check_output
+from nsgrid.prediction import Bounds, GivenBounds, as_bounds
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,11 +49,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the model.nsgrid that fit -o wrote for SOURCE, in place of a new fit",
     )
+    parser.add_argument(
+        "--no-noise", action="store_true", help="draw the field less its nuggets, at every pixel"
+    )
+    add_bounds_argument(parser)
     add_dtype_argument(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    inputs, size = read_inputs(options.source, options), options.size
+    # A saved model is one of `fit`, which leaves out what has no logarithm.
+    inputs, size = read_inputs(options.source, options, keep_zeros=not options.model), options.size
     check_memory(8 * size * inputs.y.size, f"Drawing {size:,} images", "Draw fewer at a time.")
     protected = inputs.paths + ([options.model] if options.model else [])
     paths = _numbered(options.output, size)
@@ -58,10 +67,19 @@ def run(options: argparse.Namespace) -> int:
 
     fit = _load(inputs, options) if options.model else fit_inputs(inputs, options)
     conditional = not options.unconditional
-    draws = fit.simulate(size, conditional=conditional, rng=options.seed)
+    bounds = as_bounds(options.bounds)
+    draws = fit.simulate(
+        size,
+        conditional=conditional,
+        noise=not options.no_noise,
+        where=inputs.where,
+        bounds=_in_logarithms(bounds, inputs.knee) if inputs.log else options.bounds,
+        rng=options.seed,
+    )
     for path, draw in zip(paths, draws, strict=True):
         if inputs.log:
-            draw = inputs.with_data(np.exp(draw)) if conditional else np.exp(draw)
+            draw = np.clip(exponential(draw, inputs.knee), *bounds)
+            draw = inputs.with_data(draw) if conditional and not options.no_noise else draw
         inputs.write(path, draw)
 
     facts = describe(options.source, inputs, fit) | {"size": size, "conditional": conditional}
@@ -70,6 +88,11 @@ def run(options: argparse.Namespace) -> int:
         f"{facts['n_regions']} region(s)."
     )
     return print_report(Report(text, facts, paths, fit.converged), options.json)
+
+
+def _in_logarithms(bounds: Bounds, knee: float) -> GivenBounds:
+    low, high = logarithm(np.array(bounds), knee)[0].tolist()
+    return None if math.isnan(low) else low, None if math.isnan(high) else high
 
 
 def _numbered(path: Path, size: int) -> list[Path]:

@@ -1,4 +1,4 @@
-"""The sources that go with an image: its covariates, and its labels."""
+"""The sources that go with an image: its covariates, its labels and its mask."""
 
 import argparse
 import copy
@@ -12,9 +12,14 @@ def label_source(options: argparse.Namespace) -> str | None:
     return None if options.regions in (None, "auto", "none") else options.regions
 
 
+def mask_source(options: argparse.Namespace) -> str | None:
+    """What --where names, if that is a file."""
+    return None if options.where == "holes" else options.where
+
+
 def companions(options: argparse.Namespace) -> list[str]:
-    labels = label_source(options)
-    return [*options.covariate, *([] if labels is None else [labels])]
+    others = label_source(options), mask_source(options)
+    return [*options.covariate, *(each for each in others if each is not None)]
 
 
 def with_companions(
@@ -25,6 +30,8 @@ def with_companions(
     options.covariate = list(map(change, options.covariate))
     if label_source(options) is not None:
         options.regions = change(options.regions)
+    if mask_source(options) is not None:
+        options.where = change(options.where)
     return options
 
 

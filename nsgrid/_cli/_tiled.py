@@ -1,6 +1,7 @@
 """`fit` and `fill` with --tile: one model for an image that is read a tile at a time."""
 
 import argparse
+import dataclasses
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -11,7 +12,7 @@ from nsgrid._cli._console import Report, to_json
 from nsgrid._cli._fit import describe_estimates, parameter_table
 from nsgrid._cli._inputs import covariate_names
 from nsgrid._cli._model import model_options
-from nsgrid._cli._options import progress
+from nsgrid._cli._options import periodic, progress
 from nsgrid._cli._sources import label_source
 from nsgrid._util.atomic import check_writable, write_text
 from nsgrid.distributed import Client, Tiling, fit_tiling
@@ -32,7 +33,7 @@ def run_source(
     grid = tiling.grid(options.spacing, model.pop("embedding", 1.25))
     files = []
     if output and filling:
-        files = list(check_sinks(output, tiling.paths))
+        files = list(check_sinks(output, tiling.only_where(options.where).paths))
     elif output:
         files = [output / name for name in _FIT_FILES]
         for path in files:
@@ -44,7 +45,14 @@ def run_source(
             tiling, grid, **model, rng=options.seed, threads=threads, renumber=True, **running
         )
         if output and filling:
-            fit.fill(output, halo=options.halo, dtype=options.dtype, **running)
+            fit.fill(
+                output,
+                where=options.where,
+                bounds=options.bounds,
+                halo=options.halo,
+                dtype=options.dtype,
+                **running,
+            )
 
     facts = {
         "source": source,
@@ -75,7 +83,8 @@ def _open(source: str, options: argparse.Namespace) -> Tiling:
     labels = label_source(options)
     regions = None if labels is None else open_labels(labels, options.nodata)
     image = open_raster(source, source, options.nodata)
-    return Tiling.of(image, covariates, regions, options.tile, options.log)
+    tiling = Tiling.of(image, covariates, regions, options.tile, options.log, periodic(options))
+    return dataclasses.replace(tiling, to_fill=options.command == "fill")
 
 
 def _fill_model(tiling: Tiling) -> dict[str, Any]:

@@ -49,6 +49,13 @@ def is_full_circle(length: int, step: float, name: str, units: str, crs: str | N
     return bool(is_longitude) and abs(length * abs(step) - 360) <= TOLERANCE * abs(step)
 
 
+def wraps_of_grid(grid: Any) -> Wraps:
+    """What the coordinates of an `nsgrid.io.Grid` say."""
+    axes = grid.values.shape[-2:], grid.spacing, grid.axis_names, grid.axis_units, (None, grid.crs)
+    y, x = (grid.origin is not None and is_full_circle(*axis) for axis in zip(*axes, strict=True))
+    return y, x
+
+
 def wraps_of(frame: Frame) -> Wraps:
     """What a DataArray's coordinates say."""
     systems = [frame.attrs.get("crs"), *(c.attrs.get("crs_wkt") for c in frame.coords.values())]

@@ -59,6 +59,10 @@ def exponential(logs: Array, knee: float = 0) -> Array:
     return np.where(past > 0, np.exp(logs), knee * np.maximum(1 + past, 0))
 
 
+def describe_knee(knee: float) -> str:
+    return f"Some values are not positive, so below {knee:.3g} the logarithm is a straight line."
+
+
 def report_nonpositive(count: int, prefix: str = "") -> None:
     """Tell the user what `logarithm` lost."""
     if count:

@@ -9,7 +9,7 @@ import scipy.sparse.csgraph
 from nsgrid._data.periodic import NO_WRAPS, Wraps
 from nsgrid._util.checks import Array, Mask, as_real, check_shape, reject
 
-MASK_RULE = "must be True or False, or 1 or 0. Pass a mask, such as `depth > 0`."
+MASK_RULE = "must be True or False, or 1 or 0. Pass a mask of the pixels that matter."
 
 
 def wanted_pixels(where: Any, gaps: Mask, wraps: Wraps = NO_WRAPS) -> Mask:

@@ -113,7 +113,13 @@ class Layout:
 
     @cached_property
     def stencils(self) -> Stencils:
-        return Stencils.find(self.kinds(), self.grid.spacing, self.threads, self.weights is None)
+        return Stencils.find(
+            self.kinds(),
+            self.grid.spacing,
+            self.threads,
+            self.weights is None,
+            wraps=self.grid.closed,
+        )
 
     def kinds(self) -> Labels:
         """A grid that numbers the distinct weights of the processes, with -1 in the gaps."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._data.geometry import Pair
+from nsgrid._data.geometry import NO_WRAPS, Pair, Wraps
 from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels, Mask
@@ -63,6 +63,8 @@ class Stencils:
         threads: int,
         by_region: bool,
         stack: StackSearch | None = None,
+        *,
+        wraps: Wraps = NO_WRAPS,
     ) -> "Stencils":
         """For the pixels whose `kinds` are not negative. They are regions, if `by_region`."""
         rows, columns = kinds.shape
@@ -81,6 +83,7 @@ class Stencils:
             layers,
             neighbours,
             predicted,
+            *wraps,
         )
 
         places = np.flatnonzero(used)

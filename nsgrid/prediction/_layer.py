@@ -48,9 +48,7 @@ def fill_layer(
 
     The covariates have values at the targets and at the observed pixels.
     """
-    targets, wild = np.isnan(image) & wanted, wild_pixels(image)
-    if covariates and wild.any():
-        wild &= wild_pixels(image - _trend(image, covariates, spacing))
+    targets, wild = np.isnan(image) & wanted, wild_pixels(image, covariates)
     image = np.where(wild, np.nan, image)
     cutout = Cutout.around(~np.isnan(image), targets, wraps)
     y, grids = cutout.take(image), {name: cutout.take(grid) for name, grid in covariates.items()}
@@ -85,10 +83,13 @@ def fill_layer(
 def describe_wild(wild: Mask) -> str:
     places = [str(place) for place in np.argwhere(wild)[: _MOST_SHOWN + 1].tolist()]
     places[_MOST_SHOWN:] = ["..."] * (len(places) > _MOST_SHOWN)
-    count = int(np.count_nonzero(wild))
+    return f"{count_wild(int(np.count_nonzero(wild)))}: {', '.join(places)}."
+
+
+def count_wild(count: int) -> str:
     return (
         f"{count:,} isolated wild pixel{'s' * (count > 1)} did not steer the fill, and "
-        f"come{'s' * (count == 1)} back as measured: {', '.join(places)}."
+        f"come{'s' * (count == 1)} back as measured"
     )
 
 

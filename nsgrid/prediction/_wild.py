@@ -4,6 +4,8 @@ The test is a Hampel identifier among each pixel's neighbours: Davies and Gather
 782–792.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy.spatial
 
@@ -26,8 +28,24 @@ _ADJACENT, _CLUSTER_FACTOR = 8, 3
 _ONE_SIDED = 0.4
 
 
-def wild_pixels(image: Array) -> Mask:
-    """Of a grid with NaN in its gaps. It needs no model, so that they cannot spoil one."""
+def wild_pixels(image: Array, covariates: Mapping[str, Array] | None = None) -> Mask:
+    """Of a grid with NaN in its gaps. It needs no model, so that they cannot spoil one.
+
+    A pixel is not wild if a regression on the covariates explains it.
+    """
+    wild = _standing_out(image)
+    if not covariates or not wild.any():
+        return wild
+    grids = np.array([*covariates.values(), image])
+    if not (tame := ~wild & ~np.isnan(grids).any(axis=0)).any():
+        return wild
+    grids -= grids[:, tame].mean(axis=1)[:, None, None]
+    grids /= np.maximum(np.abs(grids[:, tame]).max(axis=1), 1e-300)[:, None, None]
+    slopes = np.linalg.lstsq(grids[:-1, tame].T, grids[-1, tame], rcond=None)[0]
+    return wild & _standing_out(grids[-1] - np.einsum("k,kij->ij", slopes, grids[:-1]))
+
+
+def _standing_out(image: Array) -> Mask:
     wild = np.zeros(image.shape, bool)
     observed = ~np.isnan(image)
     if np.count_nonzero(observed) <= _NEIGHBOURS:

@@ -10,17 +10,29 @@ import numpy as np
 import scipy.ndimage
 
 from nsgrid._data.labels import fill_from_nearest
-from nsgrid._data.transforms import lognormal_moments
+from nsgrid._data.where import wanted_pixels
 from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._warnings import collected_warnings
+from nsgrid.distributed.tiled._holes import Rim, holes_of, margin_on_rims
 from nsgrid.distributed.tiled._objective import Plan
 from nsgrid.distributed.tiled._tiles import Tile, Tiling, grid_of, shape_of, widened, within
 from nsgrid.estimation import Regression
 from nsgrid.io import Window
-from nsgrid.kernels import is_matern, lags_on, quadratic_form, value_of, without_nugget
+from nsgrid.kernels import is_matern, quadratic_form, value_of
 from nsgrid.linalg import Box, Layout, Model
-from nsgrid.prediction import krige
+from nsgrid.prediction import (
+    Bounds,
+    Extremes,
+    bounded,
+    count_outside,
+    in_data_units,
+    krige,
+    prior_variance,
+    report_evident_extremes,
+    report_outside,
+    without_nuggets,
+)
 
 # Observed pixels screen off those behind them, so the halo need reach only this far past the gaps.
 _SCREEN = 32
@@ -41,27 +53,48 @@ def default_halo(model: Model, spacing: tuple[float, float], side: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Filler:
-    """A fitted model, in the user's units or, with `log`, in their logarithms."""
+    """A fitted model, in the user's units or, with a `knee`, in their logarithms."""
 
     plan: Plan
     model: Model
     coefficients: Array
     noise: bool
-    log: bool
+    knee: float | None
+    only_holes: bool
+    bounds: Bounds
 
 
-def fill_tile(filler: Filler, wanted: Window, tile: Tile) -> tuple[Array, list[Warning]]:
-    """The mean and the std, stacked, in the part `wanted` of the raster."""
-    plan, inner = filler.plan, within(wanted, tile.window)
+@dataclass(frozen=True, eq=False)
+class _FilledTile:
+    #: The mean and the std, stacked.
+    grids: Array
+    warnings: list[Warning]
+    #: Of the tile without its halo: the measured values, how many of them are out of bounds, and
+    #: how many gaps are meant to stay empty.
+    measured: Extremes
+    n_outside: int
+    n_empty: int
+
+
+def fill_tile(
+    filler: Filler, own: Window, reach: Window, margin: Rim | None, tile: Tile
+) -> _FilledTile:
+    """The part `reach` of the raster, which is the tile's `own` window and its fade."""
+    plan, inner, core = filler.plan, within(reach, tile.window), within(own, tile.window)
+    gaps = np.isnan(tile.stored)
+    if margin is not None:
+        empty = gaps & ~holes_of(gaps, core, margin)
+    else:
+        empty = gaps & ~wanted_pixels(tile.where, gaps)
     placement, labelled = _place(plan, tile)
     layout = Layout(grid_of(tile.window, plan.grid), tile.observed, **placement)
     surface = Regression(layout, tile.covariates, plan.mean, plan.scaling).surface(
         filler.coefficients
     )
-    given, targets = ~np.isnan(tile.y) & filler.noise, np.zeros(tile.y.shape, bool)
-    targets[inner] = (~given & ~np.isnan(surface))[inner] & labelled
+    given, targets = ~gaps & filler.noise, np.zeros(tile.y.shape, bool)
+    targets[inner] = (~given & ~empty & ~np.isnan(surface))[inner] & labelled
 
-    mean, variance = np.where(given, tile.y, np.nan), np.where(given, 0.0, np.nan)
+    mean, variance = np.full((2, *gaps.shape), np.nan)
     with collected_warnings() as found:
         if targets.any():
             box = _needed(targets, layout.observed)
@@ -76,10 +109,14 @@ def fill_tile(filler: Filler, wanted: Window, tile: Tile) -> tuple[Array, list[W
             np.copyto(mean[box], surface[box] + field, where=targets[box])
             np.copyto(variance[box], errors, where=targets[box])
     mean, std = mean[inner], np.sqrt(variance[inner])
-    if filler.log:
-        mean, std = lognormal_moments(mean, std)
-        mean = np.where(given[inner], tile.stored[inner], mean)
-    return np.array([mean, std]), found
+    if filler.knee is None:
+        mean, std = bounded(mean, std, filler.bounds)
+    else:
+        mean, std = in_data_units(mean, std, filler.knee, filler.bounds)
+    grids = np.where(given[inner], [tile.stored[inner], np.zeros(std.shape)], [mean, std])
+    measured = tile.stored[core]
+    n_outside, n_empty = count_outside(measured, filler.bounds), int(empty[core].sum())
+    return _FilledTile(grids, found, Extremes.of(measured), n_outside, n_empty)
 
 
 def _place(plan: Plan, tile: Tile) -> tuple[dict[str, Any], bool]:
@@ -106,14 +143,8 @@ def _needed(targets: Mask, observed: Mask) -> Window:
 def _krige(layout: Layout, filler: Filler, residuals: Array, targets: Mask) -> tuple[Array, Array]:
     if layout.n_observed:
         return krige(layout, filler.model, residuals, noise=filler.noise, targets=targets)
-    variance, origin = np.zeros(targets.shape), np.zeros(1, np.intp)
-    for process, kernel in enumerate(filler.model):
-        if kernel is not None:
-            kernel = kernel if filler.noise else without_nugget(kernel)
-            variance += layout.weight(process) * lags_on(kernel, layout.grid, (1, 1)).at(
-                origin, origin
-            )
-    return np.zeros(targets.shape), variance
+    model = filler.model if filler.noise else without_nuggets(filler.model)
+    return np.zeros(targets.shape), prior_variance(layout, model)
 
 
 def filled_tiles(
@@ -125,25 +156,34 @@ def filled_tiles(
     """
     windows, fade = tiling.windows, min(halo // 2, _WIDEST_FADE, tiling.side // 2)
     reaches = [tiling.widened(window, fade) for window in windows]
+    margins = margin_on_rims(client, tiling) if filler.only_holes else [None] * len(windows)
     tasks = (
-        tiling.task(fill_tile, [tiling.widened(window, halo)], filler, reach)
-        for window, reach in zip(windows, reaches, strict=True)
+        tiling.task(fill_tile, [tiling.with_halo(window, halo)], filler, window, reach, margin)
+        for window, reach, margin in zip(windows, reaches, margins, strict=True)
     )
     blends: dict[int, _Blend] = {}
     said: dict[type, Warning] = {}
-    lost = 0
-    for reach, (grids, found) in zip(reaches, results(client, tasks), strict=True):
-        said |= {type(warning): warning for warning in found}
+    lost, outside, measured, written = 0, 0, Extremes(), Extremes()
+    for reach, tile in zip(reaches, results(client, tasks), strict=True):
+        said |= {type(warning): warning for warning in tile.warnings}
+        lost, outside, measured = (
+            lost - tile.n_empty,
+            outside + tile.n_outside,
+            measured + tile.measured,
+        )
         weights = np.outer(*map(_ramp, reach, tiling.y.shape, (fade, fade)))
         for i in tiling.touched_by(reach):
             if i not in blends:
                 blends[i] = _Blend(windows[i], len(tiling.touched_by(reaches[i])))
-            if blends[i].add(reach, grids, weights):
+            if blends[i].add(reach, tile.grids, weights):
                 finished = blends.pop(i).grids
                 lost += int(np.count_nonzero(np.isnan(finished[0])))
+                written += Extremes.of(finished[0][finished[1] > 0])
                 yield windows[i], finished
     for warning in said.values():
         warnings.warn(warning, stacklevel=4)
+    report_outside(outside, filler.bounds, stacklevel=5)
+    report_evident_extremes(measured, written, filler.bounds)
     if lost:
         warnings.warn(
             f"{lost:,} pixels lack a covariate, or any region within the halo, and so are NaN. "

@@ -1,12 +1,15 @@
 """`fit_tiled`: check the arguments, and set up the problem that the tiles share."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from nsgrid._data.geometry import Embedding, Geometry, Spacing
+from nsgrid._data.periodic import Periodic
+from nsgrid._data.transforms import describe_knee, knee_of
 from nsgrid._fit import warn_of_shortfall
 from nsgrid._result import Fit
 from nsgrid._util.checks import NO_VARIATION, Seed, as_count, as_generator, as_real, check_shape
@@ -16,7 +19,7 @@ from nsgrid.distributed._cluster import Client, check_workers_memory, connected,
 from nsgrid.distributed.tiled._estimate import estimate_tiled
 from nsgrid.distributed.tiled._objective import Outline, Plan, problem_without_pixels
 from nsgrid.distributed.tiled._result import TiledFit
-from nsgrid.distributed.tiled._statistics import RasterStatistics, count_tile
+from nsgrid.distributed.tiled._statistics import RasterStatistics, count_tile, sizes_in_tile
 from nsgrid.distributed.tiled._tiles import Tiling
 from nsgrid.estimation import (
     FREE,
@@ -28,10 +31,13 @@ from nsgrid.estimation import (
     local_patterns,
 )
 from nsgrid.io import Raster, in_memory, lazy_if_zarr, open_labels, open_raster
-from nsgrid.kernels import Kernel, check_kernel
+from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
+from nsgrid.prediction import count_wild
 
 # In a smaller tile, nearly every pixel would lack some of its nearest neighbours.
 _SMALLEST_TILE = 8
+# The model of a raster that its mean explains exactly: white noise whose std is 0 in any file.
+_NEXT_TO_NOTHING = QuasiMatern(0, 1, 0.5, 1e-100)
 
 
 def fit_tiled(
@@ -46,6 +52,7 @@ def fit_tiled(
     nodata: float | None = None,
     spacing: Spacing | None = None,
     embedding: Embedding = 1.25,
+    periodic: Periodic = None,
     probes: int = 4,
     start: Fit | TiledFit | None = None,
     rng: Seed = 0,
@@ -78,6 +85,8 @@ def fit_tiled(
     embedding : float or (int, int)
         The torus on which a `QuasiMatern` is periodic, as a multiple of two tiles (or of the
         raster, if that is smaller) or a shape.
+    periodic : "x", "y", "xy" or False
+        The axes along which a halo wraps around. By default, a longitude that spans 360°.
     threads : int
         For each tile, here and in filling. By default a task's share of the cores.
     client : distributed.Client
@@ -88,7 +97,7 @@ def fit_tiled(
     TiledFit
         If the solver did not converge, `converged` is False and a RuntimeWarning is given.
     """
-    tiling = _open_tiling(y, covariates, regions, tile, nodata)
+    tiling = _open_tiling(y, covariates, regions, tile, nodata, periodic)
     return fit_tiling(
         tiling,
         tiling.grid(spacing, embedding),
@@ -104,7 +113,9 @@ def fit_tiled(
     )
 
 
-def _open_tiling(y: Any, covariates: Any, regions: Any, side: int, nodata: float | None) -> Tiling:
+def _open_tiling(
+    y: Any, covariates: Any, regions: Any, side: int, nodata: float | None, periodic: Periodic
+) -> Tiling:
     side = as_count(side, "tile", least=_SMALLEST_TILE)
     if isinstance(regions, str) and regions == "auto":
         raise ValueError(
@@ -118,6 +129,7 @@ def _open_tiling(y: Any, covariates: Any, regions: Any, side: int, nodata: float
         _open_covariates(covariates, image, nodata),
         None if labels is None else open_labels(labels, nodata),
         side,
+        periodic=periodic,
     )
 
 
@@ -186,6 +198,8 @@ def fit_tiling(
     windows = tiling.windows
     with connected(client, len(windows)) as (client, share), reporting(progress) as report:
         check_workers_memory(client, BYTES_PER_PIXEL["tile"] * grid.size, "Use smaller tiles.")
+        if tiling.log and tiling.to_fill:
+            tiling = _with_knees(client, tiling)
         name, counts = str(tiling.y.header.path or "y"), []
         for count in results(client, (tiling.task(count_tile, [each], name) for each in windows)):
             counts.append(count)
@@ -200,7 +214,9 @@ def fit_tiling(
         check_enough_pixels(layout, mean, len(names), estimated)
         scaling, offset, scale = statistics.least_squares(names, mean)
         if estimated and not scale:
-            raise ValueError(NO_VARIATION)
+            if not tiling.to_fill:
+                raise ValueError(NO_VARIATION)
+            pattern, estimated = (_NEXT_TO_NOTHING,) * len(pattern), False
         scale = scale if estimated else 1.0
         problem = problem_without_pixels(layout, names, mean, scaling, offset, scale)
         estimation = Estimation(problem, pattern)
@@ -221,5 +237,17 @@ def fit_tiling(
             client, tiling, statistics.sizes, plan, estimation, earlier, part_of(report, 0.05, 1)
         )
 
+    notes = [f"{count_wild(statistics.n_wild)}."] if statistics.n_wild else []
+    notes += [describe_knee(knee) for knee in tiling.knees[:1] if knee]
+    estimate = dataclasses.replace(estimate, notes=(*estimate.notes, *notes))
     warn_of_shortfall(estimate, stacklevel=3)
     return TiledFit(tiling, plan, problem, estimate, threads)
+
+
+def _with_knees(client: Client, tiling: Tiling) -> Tiling:
+    plain = dataclasses.replace(tiling, log=False, to_fill=False)
+    totals: list[Counter[float]] = [Counter() for _ in range(1 + len(tiling.covariates))]
+    for sizes in results(client, (plain.task(sizes_in_tile, [each]) for each in plain.windows)):
+        for total, own in zip(totals, sizes, strict=True):
+            total.update(own)
+    return dataclasses.replace(tiling, knees=tuple(map(knee_of, totals)))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,6 +22,7 @@ from nsgrid.distributed.tiled._tiles import Tiling, shape_of
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.io import Sink, as_dtype, sinks
 from nsgrid.kernels import Kernel
+from nsgrid.prediction import GivenBounds, as_bounds
 
 
 class TiledFit:
@@ -101,6 +103,8 @@ class TiledFit:
         self,
         *,
         noise: bool = True,
+        where: Any = None,
+        bounds: GivenBounds = None,
         halo: int | None = None,
         client: Client = None,
         progress: Progress = None,
@@ -113,7 +117,8 @@ class TiledFit:
             "Write them to files with `fill`.",
         )
         mean, std = np.empty((rows, columns)), np.empty((rows, columns))
-        self._fill(mean.__setitem__, std.__setitem__, noise, halo, client, progress)
+        filler, tiling = self._filler(noise, where, bounds), self._tiling.only_where(where)
+        self._fill(tiling, filler, mean.__setitem__, std.__setitem__, halo, client, progress)
         frame = self._tiling.y.frame
         return frame.label(mean), frame.label(std, "differences", "std")
 
@@ -122,6 +127,8 @@ class TiledFit:
         path: str | os.PathLike[str],
         *,
         noise: bool = True,
+        where: Any = None,
+        bounds: GivenBounds = None,
         halo: int | None = None,
         dtype: DTypeLike | None = None,
         client: Client = None,
@@ -138,6 +145,10 @@ class TiledFit:
             "_std" before the suffix. Both appear or neither does, and they never replace an input.
         noise : bool
             As in `Fit.predict`.
+        where : a raster as in `fit_tiled`, or "holes"
+            As in `nsgrid.fill`. A tile with no gap that matters is only copied.
+        bounds : (low, high)
+            As in `nsgrid.fill`.
         halo : int
             In pixels. By default the distance at which the correlation falls to about 1%, but at
             least 32 and at most half a tile.
@@ -150,32 +161,40 @@ class TiledFit:
         -------
         The paths of the mean and the std.
         """
-        tiling = self._tiling
+        filler, tiling = self._filler(noise, where, bounds), self._tiling.only_where(where)
         y, stored = tiling.y, as_dtype(dtype)
         outputs = sinks(Path(path), y.header, tiling.side, tiling.paths, stored, y.frame.attrs)
         with outputs as (paths, (mean, std)):
-            self._fill(mean, std, noise, halo, client, progress)
+            self._fill(tiling, filler, mean, std, halo, client, progress)
         return paths
+
+    def _filler(self, noise: bool, where: Any, bounds: GivenBounds) -> Filler:
+        tiling, estimate = self._tiling, self._estimate
+        knee = None if not tiling.log else tiling.knees[0] if tiling.knees else 0.0
+        holes = isinstance(where, str) and where == "holes"
+        return Filler(
+            self._plan, estimate.model, estimate.coefficients, noise, knee, holes, as_bounds(bounds)
+        )
 
     def _fill(
         self,
+        tiling: Tiling,
+        filler: Filler,
         mean: Sink,
         std: Sink,
-        noise: bool,
         halo: int | None,
         client: Client,
         progress: Progress,
     ) -> None:
-        tiling, estimate = self._tiling, self._estimate
         if halo is None:
-            halo = default_halo(estimate.model, self._plan.grid.spacing, tiling.side)
+            halo = default_halo(filler.model, self._plan.grid.spacing, tiling.side)
         halo, windows = as_count(halo, "halo", least=0), tiling.windows
         with connected(client, len(windows)) as (client, share), reporting(progress) as report:
-            largest = max(math.prod(shape_of(tiling.widened(window, halo))) for window in windows)
-            needed = BYTES_PER_PIXEL["predict" if noise else "denoise"] * largest
+            largest = max(math.prod(shape_of(tiling.with_halo(window, halo))) for window in windows)
+            needed = BYTES_PER_PIXEL["predict" if filler.noise else "denoise"] * largest
             check_workers_memory(client, needed, "Use smaller tiles, or a smaller halo.")
             plan = dataclasses.replace(self._plan, threads=self._threads or share)
-            filler = Filler(plan, estimate.model, estimate.coefficients, noise, tiling.log)
+            filler = dataclasses.replace(filler, plan=plan)
             for done, (window, grids) in enumerate(filled_tiles(client, tiling, filler, halo), 1):
                 mean(window, grids[0])
                 std(window, grids[1])

@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from nsgrid._data.geometry import Geometry
+from nsgrid._data.periodic import as_periodic, as_wraps
 from nsgrid._parts import Parts
 from nsgrid._saving import read_array, restore_estimate, restore_frame, write_fit
 from nsgrid._util.atomic import check_writable
@@ -51,6 +52,7 @@ def write_tiled(tiling: Tiling, plan: Plan, parts: Parts, path: str | os.PathLik
         "shape": (rows, columns),
         "side": tiling.side,
         "log": tiling.log,
+        "periodic": as_periodic(tiling.wraps),
         "labels": plan.labels,
         "probes": plan.probes,
         "place": {key: getattr(tiling.y.header, key) for key in _PLACE},
@@ -119,6 +121,7 @@ def _restore_tiling(
         others[-1] if has_regions else None,
         as_count(tiles["side"], "side"),
         tiles["log"] is True,
+        as_wraps(tiles.get("periodic")),
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsgrid._data.labels import LABEL_RULE, breaks_label_rule, check_regions
-from nsgrid._data.transforms import report_nonpositive
+from nsgrid._data.transforms import count_sizes, report_nonpositive
 from nsgrid._util.checks import Array
 from nsgrid.distributed.tiled._tiles import Tile
 from nsgrid.estimation import ROUNDING, Moments, pooled, scaling_of
@@ -30,6 +31,12 @@ class TileStatistics:
     n_nonpositive: int
     n_without_covariate: int
     suspicion: str
+    n_wild: int
+
+
+def sizes_in_tile(tile: Tile) -> list[Counter[float]]:
+    """Of y and of each covariate, for the knees of their logarithms."""
+    return [count_sizes(grid) for grid in (tile.stored, *tile.covariates.values())]
 
 
 def count_tile(name: str, tile: Tile) -> TileStatistics:
@@ -45,7 +52,7 @@ def count_tile(name: str, tile: Tile) -> TileStatistics:
     corner = f"{name}, in the tile from row {tile.window[0].start}, column {tile.window[1].start}"
     suspicion = " ".join(f"{corner}: {each}" for each in undeclared_nodata(tile.stored))
     lost = int(np.count_nonzero(~np.isnan(tile.y) & ~observed))
-    return TileStatistics(moments, tile.n_nonpositive, lost, suspicion)
+    return TileStatistics(moments, tile.n_nonpositive, lost, suspicion, tile.n_wild)
 
 
 def _check_few(n_labels: int) -> None:
@@ -77,6 +84,7 @@ class RasterStatistics:
         )
         self._moments = [pooled(filter(None, column)) for column in zip(*table, strict=True)]
 
+        self.n_wild = sum(count.n_wild for count in counts)
         report_nonpositive(sum(count.n_nonpositive for count in counts))
         if lost := sum(count.n_without_covariate for count in counts):
             warnings.warn(
