@@ -80,16 +80,11 @@ class Inputs:
         write(path, stored, like=replace(self.stored, **labels), dtype=dtype)
 
     def write_labels(self, path: Path, labels: Labels, name: str) -> None:
-        """As integers, and empty at the gaps that do not matter."""
-        stored = self._as_stored(self.only_where(labels))
-        write(
-            path, stored, like=self.stored, name=name, dtype=None if self.where is None else "int32"
-        )
-
-    def only_where(self, values: NDArray[Any]) -> NDArray[Any]:
-        if self.where is None:
-            return values
-        return np.where(np.isnan(self.grid.values) & ~self.where, np.nan, values)
+        """Empty at the gaps that do not matter, and as integers if there are none."""
+        values: NDArray[Any] = labels
+        if self.where is not None:
+            values = np.ma.masked_array(labels, np.isnan(self.grid.values) & ~self.where)
+        write(path, values if self.grid is self.stored else values.T, like=self.stored, name=name)
 
     def write_with_std(self, path: Path, mean: Array, std: Array) -> None:
         write_with_std(path, self._as_stored(mean), self._as_stored(std), self.stored, self.dtype)
