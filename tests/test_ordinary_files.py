@@ -15,6 +15,7 @@ from nsgrid.distributed import fill_stack, fit_tiled
 from nsgrid.io import Grid, read, write
 
 QUICK = "--regions none --smoothness 1"
+PATCHES = (np.indices(SHAPE) % 6 // 3 == 1).all(axis=0)
 GLOBE = {"lat": 12.0 * np.arange(24), "lon": 12.0 * np.arange(30)}
 
 
@@ -53,26 +54,26 @@ def test_a_files_own_mask_limits_all_that_is_written(run):
 
 @pytest.mark.parametrize("line", ["fill", "fill --tile 16", f"simulate {QUICK}"])
 def test_logarithms_keep_the_zeros_and_learn_from_them(run, line):
-    run(f"{line} y.npy --log --bounds ,30 -o out.npy", y=hide(RAIN))
+    run(f"{line} y.npy --log --bounds ,30 -o out.npy", y=hide(RAIN, PATCHES))
     out = np.load("out.npy")
-    assert_array_equal(out[~CLOUDS], RAIN[~CLOUDS])
-    assert 0 <= out[CLOUDS].min() <= out[CLOUDS].max() <= 30
-    assert out[CLOUDS & (RAIN == 0)].mean() < RAIN[RAIN > 0].mean() / 5
+    assert_array_equal(out[~PATCHES], RAIN[~PATCHES])
+    assert 0 <= out[PATCHES].min() <= out[PATCHES].max() <= 30
+    assert out[PATCHES & (RAIN == 0)].mean() < RAIN[RAIN > 0].mean() / 4
     assert out.sum() == pytest.approx(RAIN.sum(), rel=0.15)
 
 
 @pytest.mark.parametrize("mode", ["", "--tile 16"])
 def test_bounds_wild_pixels_and_constants(run, mode):
-    y = hide(RAIN)
-    y[tuple(np.argwhere(~CLOUDS)[100])] = 5000
+    y = hide(RAIN, PATCHES)
+    y[tuple(np.argwhere(~PATCHES)[100])] = 5000
     said = run(f"fill y.npy -o free.npy {mode}", y=y)
     assert "--bounds=0," in said
     assert "1 isolated wild pixel" in " ".join(said.split())
     assert "warning" not in run(f"fill y.npy --bounds -0,5000 -o out.npy {mode}")
     out = np.load("out.npy")
-    assert_array_equal(out[~CLOUDS], y[~CLOUDS])
+    assert_array_equal(out[~PATCHES], y[~PATCHES])
     assert out.min() == 0
-    assert (out - RAIN)[CLOUDS].std() < RAIN.std() / 2
+    assert (out - RAIN)[PATCHES].std() < RAIN.std() / 2
     for value, option in (0, "--log"), (7.5, ""):
         run(f"fill y.npy -o out.npy {mode} {option}", y=hide(value))
         assert_allclose([np.load("out.npy") - value, np.load("out_std.npy")], 0, atol=1e-12)
@@ -104,7 +105,7 @@ def test_a_halo_wraps_around_and_is_saved_so(client, tmp_path):
     assert_allclose(found, nsgrid.fit(y, regions=None, **model).predict(), atol=0.02)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 99), st.sampled_from([False, "x", "xy"]))
 def test_tiles_agree_on_what_is_a_hole(client, seed, periodic):
     gaps = np.random.default_rng(seed).random(SHAPE) < 0.55

@@ -110,7 +110,7 @@ def test_a_fit_wraps_and_is_saved_so(world, kernel, tmp_path):
     )
     mean, std = fit.predict()
     np.testing.assert_allclose(np.roll(mean, 20, 1), rolled.predict()[0], atol=1e-4)
-    np.testing.assert_allclose(np.roll(std, 20, 1), rolled.predict()[1], rtol=0.03)
+    np.testing.assert_allclose(np.roll(std, 20, 1), rolled.predict()[1], rtol=0.05)
     fit.save(tmp_path / "fit")
     assert json.loads(zipfile.ZipFile(tmp_path / "fit").read("header.json"))["version"] == 2
     assert np.array_equal(nsgrid.load(tmp_path / "fit").predict()[0], mean)

@@ -52,7 +52,8 @@ def read_for(source: str | os.PathLike[str], nodata: float | None, bytes_per_pix
     key = format_by_content(request)
     header, load = FORMATS[key].open(request)
     grid = replace(header, values=load(whole(header)))
-    for suspicion in undeclared_nodata(grid.values):
+    # The std of a fill is 0 at every measured pixel.
+    for suspicion in undeclared_nodata(grid.values, zeros_are_data=path.stem.endswith("_std")):
         request.warn(suspicion)
     return as_read(grid, path, key)
 

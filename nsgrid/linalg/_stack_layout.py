@@ -71,7 +71,14 @@ class StackLayout(Layout):
         return self._find(whole.kinds(), StackSearch(layers, neighbours, every, targets, pattern))
 
     def _find(self, kinds: Labels, search: StackSearch) -> Stencils:
-        return Stencils.find(kinds, self.grid.spacing, self.threads, self.weights is None, search)
+        return Stencils.find(
+            kinds,
+            self.grid.spacing,
+            self.threads,
+            self.weights is None,
+            search,
+            wraps=self.grid.closed,
+        )
 
 
 def plane_of(layout: Layout) -> Layout:

@@ -40,7 +40,9 @@ def unpack(
     return decode(stored, attributes or {}, request.nodata, request.warn)
 
 
-def undeclared_nodata(values: NDArray[np.float64]) -> Iterator[str]:
+def undeclared_nodata(
+    values: NDArray[np.float64], *, zeros_are_data: bool = False
+) -> Iterator[str]:
     """A message for each extreme value that looks like a marker and stands apart."""
     finite = np.isfinite(values)
     if not finite.any():
@@ -48,7 +50,7 @@ def undeclared_nodata(values: NDArray[np.float64]) -> Iterator[str]:
     for extreme in sorted(set(_extremes(values, finite))):
         size = abs(extreme)
         others = finite & (values != extreme)
-        if not others.any():
+        if not others.any() or (zeros_are_data and not extreme):
             continue
         count = np.count_nonzero(values == extreme)
         low, high = _extremes(values, others)
