@@ -1,12 +1,13 @@
 """Do the intervals cover, and do the tests keep their size? Simulated data sets answer.
 
-    python bench/calibration.py [stationary] [slopes] [twins] [--replicates 200]
+    python bench/calibration.py [STUDY ...] [--replicates 200]
 
 The exit status is 1 if a rate falls outside its target.
 """
 
 import argparse
 import collections
+import dataclasses
 import math
 import sys
 import time
@@ -17,13 +18,13 @@ from tqdm import tqdm
 import nsgrid
 from nsgrid import Covariance, QuasiMatern
 from nsgrid._bench import markdown
-from nsgrid.datasets import make_scene
+from nsgrid.datasets import GAPS, SCENES, make_scene, observed_pixels
 
 KERNEL = QuasiMatern(variance=1, range=2, smoothness=1, nugget=0.05)
 SLOPE = 1.0
 
 # The least and the greatest acceptable rate, in per cent.
-SLOPE_COVERAGE = (92, 98)
+COVERAGE = (92, 98)
 KERNEL_COVERAGE = (90, 100)
 SIZE = (2, 9)
 
@@ -70,9 +71,9 @@ def slopes(rng, seed):
     one_slope = fit("global", in_1=scene.regions == 1, in_2=scene.regions == 2)
     for k in range(3):
         covered = covers(regional.parameters[f"mean[{k}].x"], SLOPE)
-        yield f"The interval covers the slope of region {k}", SLOPE_COVERAGE, covered
+        yield f"The interval covers the slope of region {k}", COVERAGE, covered
     covered = covers(one_line.parameters["mean.x"], SLOPE)
-    yield "The interval covers the global slope", SLOPE_COVERAGE, covered
+    yield "The interval covers the global slope", COVERAGE, covered
     for null, smaller in (("one slope", one_slope), ("one slope and intercept", one_line)):
         test = nsgrid.likelihood_ratio(smaller, regional)
         yield f"`likelihood_ratio` rejects {null} for all regions", SIZE, rejects(test)
@@ -93,7 +94,93 @@ def twins(rng, seed):
     yield convergence(fit)
 
 
-STUDIES = {study.__name__: study for study in (stationary, slopes, twins)}
+def derived(rng, seed):
+    """Standard scenes, 40×60"""
+    name, gaps = list(SCENES)[seed % len(SCENES)], GAPS[seed % len(GAPS)]
+    scene = make_scene(name, (40, 60), gaps=gaps, rng=rng)
+    shape, regions = scene.regions.shape, scene.regions
+    quiet = [dataclasses.replace(kernel, nugget=0) for kernel in scene.local]
+    field = Covariance(shape, shared=scene.shared, local=quiet, regions=regions).sample(rng=rng)
+    noise = rng.normal(0, np.sqrt([kernel.nugget for kernel in scene.local])[regions])
+    fit = nsgrid.fit(np.where(scene.observed, field + noise, np.nan), regions=regions, rng=seed)
+    for k, local in enumerate(scene.local):
+        truths = {"level": field[regions == k].mean()}
+        for lag in (1, 4, 16):
+            near, far = (scene.shared + local)(0, [0, lag], shape=shape)
+            down = (scene.shared + local)(lag, 0, shape=shape)
+            truths[f"semivariance_{lag}"] = near - (far + down) / 2
+        for key, truth in truths.items():
+            covered = covers(fit.derived[f"region[{k}].{key}"], truth)
+            yield f"The interval covers a region's `{key}`", COVERAGE, covered
+    yield convergence(fit)
+
+
+def textures(rng, seed):
+    """Two halves alike, varied, 40×60"""
+    halves = np.indices((40, 60))[1] // 30
+    shared, *kernels = (QuasiMatern(*each) for each in list(SCENES.values())[seed % len(SCENES)])
+    local = [kernels[seed % len(kernels)]] * 2
+    y = Covariance(halves.shape, shared=shared, local=local, regions=halves).sample(rng=rng)
+    fit = nsgrid.fit(y, regions=halves, rng=seed)
+    test = fit.compare("region[0]", "region[1]")
+    yield "`compare` tells the halves apart by texture", SIZE, rejects(test)
+    for lag in (1, 4, 16):
+        test = fit.compare(*(f"region[{k}].semivariance_{lag}" for k in (0, 1)))
+        yield f"`compare` tells the halves apart by `semivariance_{lag}`", None, rejects(test)
+    yield convergence(fit)
+
+
+def random_texture(rng, nugget):
+    """Of variance 1, with a range of 2 to 6 pixels and a smoothness of 0.5 to 1.5."""
+    return QuasiMatern(1, rng.uniform(2, 6), rng.uniform(0.5, 1.5), nugget)
+
+
+def noisy_halves(rng, seed, count):
+    """(y, covariates, regions). Any two covariates' signals have a correlation of 0.5."""
+    halves = np.indices((50, 80))[1] // 40
+
+    def draw(nugget=0, regional=True):
+        textures = [random_texture(rng, nugget) for _ in range(2)]
+        model = {"local": textures, "regions": halves} if regional else {"shared": textures[0]}
+        return Covariance(halves.shape, **model).sample(rng=rng)
+
+    regional = rng.random() < 0.5
+    signals = np.array([draw(regional=regional) for _ in range(count)])
+    if count > 1:
+        signals = (signals + draw(regional=regional)) / math.sqrt(2)
+    y = 3 + SLOPE * signals.sum(axis=0) + draw(nugget=0.05) * rng.uniform(0.3, 1)
+    y[~observed_pixels(halves.shape, GAPS[seed % len(GAPS)], rng)] = np.nan
+    variances = rng.uniform(0, 0.1, (count, 2)) * (seed % 5 > 0)
+    measured = rng.normal(signals, np.sqrt(variances)[:, halves])
+    return y, {f"x{j}": grid for j, grid in enumerate(measured)}, halves
+
+
+def noisy_slopes(rng, seed, count):
+    y, covariates, halves = noisy_halves(rng, seed, count)
+    options = {"regions": halves, "shared": None, "rng": seed}
+    fit = nsgrid.fit(y, covariates=covariates, covariate_noise="auto", **options)
+    for name in covariates:
+        keys = [f"mean[{k}].{name}" for k in (0, 1)]
+        for key in keys:
+            yield "The interval covers a slope", COVERAGE, covers(fit.parameters[key], SLOPE)
+        yield "`compare` tells the slopes apart", (0, SIZE[1]), rejects(fit.compare(*keys))
+    yield convergence(fit)
+
+
+def noisy(rng, seed):
+    """A noisy covariate, 50×80"""
+    return noisy_slopes(rng, seed, 1)
+
+
+def two_noisy(rng, seed):
+    """Two noisy covariates, 50×80"""
+    return noisy_slopes(rng, seed, 2)
+
+
+STUDIES = {
+    study.__name__: study
+    for study in (stationary, slopes, twins, derived, textures, noisy, two_noisy)
+}
 
 
 def rates(study, replicates, first_seed):
@@ -102,7 +189,7 @@ def rates(study, replicates, first_seed):
         # The data must not come from the stream that the fit's probes do.
         for event, target, happened in study(np.random.default_rng([seed, 1]), seed):
             outcomes[event, target].append(happened)
-    return {key: 100 * sum(happened) / replicates for key, happened in outcomes.items()}
+    return {key: 100 * sum(happened) / len(happened) for key, happened in outcomes.items()}
 
 
 def main(arguments=None):

@@ -11,10 +11,11 @@ from nsgrid.estimation import (
     Estimate,
     Parameter,
     Problem,
+    Semivariances,
+    normal_parameter,
+    variance_parameter,
 )
-from nsgrid.estimation._semivariances import Semivariances
-from nsgrid.estimation._uncertainty import log_normal_parameter, normal_parameter
-from nsgrid.prediction._levels import region_levels
+from nsgrid.prediction import region_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Derived:
     parameters: dict[str, Parameter]
     #: For each name, its place in `values` and `covariance`.
     index: dict[str, int]
-    #: On the scale of the intervals, which for a semivariance is the logarithm.
+    #: On the scale of the intervals, which for a semivariance is the logarithm less its bias.
     values: Array
     covariance: Array
 
@@ -30,21 +31,29 @@ class Derived:
 def derive(
     problem: Problem, estimate: Estimate, labels: Labels, semivariances: Semivariances
 ) -> Derived:
-    levels, level_covariance = region_levels(problem, estimate, labels)
+    hidden = semivariances.hidden_nuggets().tolist()
+    levels, level_covariance = region_levels(problem, estimate, labels, hidden)
     lags = [lag for lag in LAGS if semivariances.along(lag)]
     regions = range(len(levels))
     names = [f"region[{k}].level" for k in regions]
     names += [f"region[{k}].semivariance_{lag}" for k in regions for lag in lags]
-    logs, gradients = semivariances.logarithms([semivariances.along(lag) for lag in lags])
-    gradients = gradients.reshape(logs.size, len(semivariances.x))
-    values = np.concatenate([levels, logs.ravel()])
-    covariance = scipy.linalg.block_diag(
-        level_covariance, gradients @ semivariances.covariance @ gradients.T
-    )
-    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    found = {
-        name: (normal_parameter if i < len(levels) else log_normal_parameter)(values[i], errors[i])
-        for i, name in enumerate(names)
-    }
+    values, errors = (each.ravel() for each in semivariances.at(lags))
+    gradients = semivariances.logarithms([semivariances.along(lag) for lag in lags])[1]
+    gradients = gradients.reshape(len(values), len(semivariances.x))
+    # The bias is a first-order term, and is not to be trusted beyond the error itself.
+    biases = np.clip(gradients @ semivariances.bias, -errors, errors)
+    covariance = gradients @ semivariances.covariance @ gradients.T
+
+    level_errors = np.sqrt(np.maximum(np.diag(level_covariance), 0))
+    parameters = [
+        *map(normal_parameter, levels, level_errors),
+        *map(variance_parameter, values, errors, biases),
+    ]
+    found = dict(zip(names, parameters, strict=True))
     ordered = {n: found[n] for k in regions for n in names if n.startswith(f"region[{k}].")}
-    return Derived(ordered, {name: i for i, name in enumerate(names)}, values, covariance)
+    return Derived(
+        ordered,
+        {name: i for i, name in enumerate(names)},
+        np.concatenate([levels, np.log(values) - biases]),
+        scipy.linalg.block_diag(level_covariance, covariance),
+    )

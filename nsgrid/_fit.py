@@ -1,7 +1,7 @@
 """`fit`: check the arguments, find the regions, estimate."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -27,9 +27,12 @@ from nsgrid.estimation import (
     JointEstimate,
     Problem,
     Settings,
+    as_noise,
     build_problem,
+    calibrated,
     check_mean,
     choose_shared,
+    denoise,
     estimate,
     estimate_jointly,
     local_patterns,
@@ -48,6 +51,7 @@ def fit(
     y: ArrayLike,
     *,
     covariates: Any = None,
+    covariate_noise: Literal["auto"] | Mapping[str, Any] | None = None,
     regions: Literal["auto"] | ArrayLike | Partition | None = "auto",
     weights: ArrayLike | None = None,
     shared: Kernel | Literal["auto"] | None = FREE,
@@ -75,6 +79,11 @@ def fit(
         partition, and each variance and nugget becomes a matrix between them.
     covariates : a grid, a stack of grids (named x0, x1, …) or a dict of grids
         A pixel that lacks a covariate is left out of the fit, with a warning.
+    covariate_noise : None, "auto" or a dict
+        White noise in a covariate biases its slopes. None takes the covariates as exact, and "auto"
+        estimates each one's noise in each region. A dict gives, by name, the noise's variance, a
+        list of one for each region, or "auto". The fit is then on the denoised covariates, and the
+        slopes' intervals include the uncertainty of the denoising.
     regions : "auto", labels, a Partition, or None
         "auto" calls `find_regions`. None fits a stationary model: `shared` and a global mean.
     weights : (q, rows, columns) array
@@ -134,7 +143,7 @@ def fit(
     if is_stack(y):
         y, spacing, stack = unlabel_stack(y, spacing)
         frame, shape = stack.frame, stack.shape
-        _check_stack_options(len(stack.names), shared, settings)
+        _check_stack_options(len(stack.names), shared, settings, covariate_noise)
     else:
         y, spacing, frame = unlabel(y, spacing)
         shape = shape_of(y)
@@ -151,6 +160,7 @@ def fit(
     regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
     weights = frame.align(weights, "weights", grid.shape)
     check_mean(mean, len(grids))
+    noise = as_noise(covariate_noise, grids)
     usable = usable_values(image, grids, stack.names) if stack else usable_pixels(image, grids)
     observed = usable.any(axis=0) if stack else usable
 
@@ -199,6 +209,11 @@ def fit(
         pattern = (FREE if isinstance(shared, str) else shared, *local_patterns(local, layout))
         problem = make_problem(mean, layout, pattern)
         _check_fit_memory(grid, layers, settings.probes, problem.regression.size)
+        denoised = None
+        if noise:
+            report("Denoising the covariates", 0)
+            denoised = denoise(problem, noise, pattern)
+            problem = denoised.problem
         earlier = None if start is None else parts_of(start).estimate.model
         if isinstance(shared, str):
             chosen, earlier = choose_shared(
@@ -207,6 +222,8 @@ def fit(
             pattern, report = (chosen, *pattern[1:]), part_of(report, 0.7, 1)
         solve = estimate_jointly if stack else estimate
         result = solve(problem, pattern, settings, start=earlier, report=report)
+        if denoised is not None:
+            result = calibrated(denoised, result)
 
     problem.release_memory()
     layout.release_memory()
@@ -216,12 +233,17 @@ def fit(
     return Fit(problem, result, frame)
 
 
-def _check_stack_options(count: int, shared: Any, settings: Settings) -> None:
+def _check_stack_options(count: int, shared: Any, settings: Settings, noise: Any) -> None:
     check_layer_count(count, "Choose the layers that matter, or fill their gaps with nsgrid.fill.")
     if isinstance(shared, str):
         raise ValueError(
             'shared is "auto", but that chooses a kernel for one image. For a stack, pass a '
             "kernel, such as QuasiMatern() + QuasiMatern(), and compare fits by their bic."
+        )
+    if noise:
+        raise ValueError(
+            f"covariate_noise is {noise!r}, but that is for one image. Fit a layer by itself, or "
+            "make the noisy covariate a layer of the stack, whose noise the model then holds."
         )
     if (settings.solver, settings.preconditioner) != ("scoring", "vecchia"):
         raise ValueError(

@@ -57,6 +57,15 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquareTest:
             RuntimeWarning,
             stacklevel=2,
         )
+    elif (
+        large.estimate.calibration and small.problem.regression.size < large.problem.regression.size
+    ):
+        warnings.warn(
+            "The likelihood takes denoised covariates as exact, so a test of their slopes rejects "
+            "too often. Use Fit.compare, which allows for the uncertainty of their noise.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     elif not (smaller.converged and larger.converged):
         warnings.warn(
             "A fit did not converge, so the test is unsound.", RuntimeWarning, stacklevel=2

@@ -10,8 +10,7 @@ from nsgrid._data.dataarrays import Frame
 from nsgrid._derived import Derived, derive
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
-from nsgrid.estimation import Estimate, Problem, term_key
-from nsgrid.estimation._semivariances import Semivariances
+from nsgrid.estimation import Estimate, Problem, Semivariances, noise_warning, term_key
 from nsgrid.kernels import Description, parameters_of
 
 
@@ -52,6 +51,10 @@ class Parts:
     @cached_property
     def derived(self) -> Derived:
         return derive(self.problem, self.estimate, self.regions, self.semivariances)
+
+    @cached_property
+    def noise_warning(self) -> str | None:
+        return noise_warning(self.problem, self.estimate)
 
     @property
     def log_likelihood(self) -> float:

@@ -22,7 +22,7 @@ from nsgrid._parts import Parts
 from nsgrid._util.atomic import replacing
 from nsgrid._util.checks import Array, Mask, as_count, as_number, check_choice
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, check_memory
-from nsgrid.estimation import MEANS, Estimate, Parameter, Problem, Regression
+from nsgrid.estimation import MEANS, Calibration, Estimate, Parameter, Problem, Regression, as_noise
 from nsgrid.io import FileError, load_member, write_archive
 from nsgrid.kernels import (
     UnknownKernelError,
@@ -46,7 +46,11 @@ def write_parts(parts: Parts, path: str | os.PathLike[str]) -> None:
         "weights": layout.weights,
         **{f"covariate{i}": grid for i, grid in enumerate(covariates.values())},
     }
-    write_fit(parts, path, {}, grids)
+    entries: dict[str, Any] = {}
+    if (calibration := parts.estimate.calibration) is not None:
+        entries["covariate_noise"] = calibration.option
+        grids |= {f"measured{i}": grid for i, grid in enumerate(calibration.measured.values())}
+    write_fit(parts, path, entries, grids)
 
 
 def write_fit(
@@ -235,7 +239,21 @@ def restore_estimate(
         converged=header["converged"] is True,
         evaluations=as_count(header["evaluations"], "evaluations", least=0),
         notes=tuple(map(str, header["notes"])),
+        calibration=_restore_calibration(archive, header, problem),
     )
+
+
+def _restore_calibration(
+    archive: zipfile.ZipFile, header: dict[str, Any], problem: Problem
+) -> Calibration | None:
+    if "covariate_noise" not in header:
+        return None
+    measured = {
+        name: read_array(archive, f"measured{i}", problem.y.shape, finite=False)
+        for i, name in enumerate(header["covariate_noise"])
+    }
+    covariates = {n: measured.get(n, grid) for n, grid in problem.regression.covariates.items()}
+    return Calibration(as_noise(header["covariate_noise"], covariates), measured)
 
 
 def restore_frame(

@@ -41,6 +41,7 @@ def find_problems(parts: Parts, outliers: Mask, least_share: float = 0) -> dict[
         # Stripes make the two axes differ, and have a remedy of their own.
         "anisotropy": _anisotropy(variograms, diagonals_only=any(offsets)),
         "variogram": _misfit(variograms, share >= _NOTABLE_SHARE or any(offsets)),
+        "covariate_noise": parts.noise_warning,
     }
     return {name: message for name, message in messages.items() if message}
 

@@ -1,5 +1,7 @@
 """Maximum likelihood by the stochastic score: objectives, solvers and standard errors."""
 
+from nsgrid.estimation._calibration import calibrated, denoise, noise_warning
+from nsgrid.estimation._denoising import as_noise
 from nsgrid.estimation._estimate import PROBE_DESIGNS, SOLVERS, Settings, estimate
 from nsgrid.estimation._estimation import Estimation, approximate
 from nsgrid.estimation._inputs import (
@@ -17,7 +19,6 @@ from nsgrid.estimation._inputs import (
     usable_pixels,
 )
 from nsgrid.estimation._joint_record import (
-    LAGS,
     JointEstimate,
     Quantities,
     correlation_parameter,
@@ -34,10 +35,11 @@ from nsgrid.estimation._objectives import (
 )
 from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._problem import MEANS, Problem, Regression, has_variation
-from nsgrid.estimation._record import Estimate, summarise
+from nsgrid.estimation._record import Calibration, Estimate, summarise
 from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
 from nsgrid.estimation._search import Objectives, finish, first_solvable, search
 from nsgrid.estimation._selection import choose_shared
+from nsgrid.estimation._semivariances import LAGS, Semivariances
 from nsgrid.estimation._stack_problem import StackRegression, regression_of
 from nsgrid.estimation._starts import Variogram, guesses, measure_variograms, resume
 from nsgrid.estimation._uncertainty import (
@@ -45,6 +47,7 @@ from nsgrid.estimation._uncertainty import (
     log_normal_parameter,
     normal_parameter,
     on_normal_scale,
+    variance_parameter,
     vector_covariance,
 )
 
@@ -55,6 +58,7 @@ __all__ = [
     "PROBE_DESIGNS",
     "ROUNDING",
     "SOLVERS",
+    "Calibration",
     "Domain",
     "Estimate",
     "Estimation",
@@ -70,19 +74,23 @@ __all__ = [
     "Quantities",
     "Regression",
     "Secant",
+    "Semivariances",
     "Settings",
     "Space",
     "StackRegression",
     "Variogram",
     "VecchiaObjective",
     "approximate",
+    "as_noise",
     "build_problem",
+    "calibrated",
     "check_covered",
     "check_enough_pixels",
     "check_has_kernel",
     "check_mean",
     "choose_shared",
     "correlation_parameter",
+    "denoise",
     "estimate",
     "estimate_jointly",
     "finish",
@@ -96,6 +104,7 @@ __all__ = [
     "log_normal_parameter",
     "maximise",
     "measure_variograms",
+    "noise_warning",
     "normal_parameter",
     "on_normal_scale",
     "place_by_regions",
@@ -110,5 +119,6 @@ __all__ = [
     "summarise",
     "term_key",
     "usable_pixels",
+    "variance_parameter",
     "vector_covariance",
 ]

@@ -17,6 +17,7 @@ from nsgrid.estimation._joint_parameters import JointSpace
 from nsgrid.estimation._objectives import Evaluation
 from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._record import Estimate, as_correlations, describe_mean, notes_on
+from nsgrid.estimation._semivariances import LAGS
 from nsgrid.estimation._stack_problem import regression_of
 from nsgrid.estimation._uncertainty import (
     Parameter,
@@ -28,8 +29,6 @@ from nsgrid.estimation._uncertainty import (
 )
 from nsgrid.linalg import JointSystem, Model
 
-#: In pixels: the grain, the texture and the patches.
-LAGS = 1, 4, 16
 _Z = float(special.ndtri(0.975))
 # The standard errors rest on the information of this many stencils over the number of layers. The
 # sample then moves them by a few percent at most.

@@ -62,7 +62,7 @@ class Regression:
         return scaling_of(self._moments(np.zeros(self.layout.grid.shape)), list(self.covariates))
 
     def _moments(self, y: Array) -> list[Moments]:
-        groups = (self._inside(group) & self.layout.observed for group in range(self.n_groups))
+        groups = (self.inside(group) & self.layout.observed for group in range(self.n_groups))
         grids = *self.covariates.values(), y
         return [Moments.of([grid[inside] for grid in grids]) for inside in groups]
 
@@ -81,7 +81,7 @@ class Regression:
                         "so its slope's variance is beyond what floats can hold. Change its units."
                     )
 
-    def _inside(self, group: int) -> np.ndarray:
+    def inside(self, group: int) -> np.ndarray:
         return self.groups == group
 
     def _columns(self, group: int) -> slice:
@@ -105,7 +105,7 @@ class Regression:
     def column(self, index: int) -> Array:
         """A column, as a field."""
         group, j = divmod(index, self.width)
-        inside = self._inside(group) & self.layout.observed
+        inside = self.inside(group) & self.layout.observed
         out = np.zeros(self.layout.grid.shape)
         out[inside] = self._standardised(group, j, inside)
         return out.ravel()

@@ -1,12 +1,13 @@
 """What a fit found, as plain data in the user's units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
 
 from nsgrid._util.checks import Array
+from nsgrid.estimation._denoising import Noise
 from nsgrid.estimation._estimation import Estimation
 from nsgrid.estimation._problem import Regression
 from nsgrid.estimation._scoring import Maximum
@@ -19,11 +20,21 @@ from nsgrid.estimation._uncertainty import (
 )
 from nsgrid.linalg import Model
 
-_SHORTFALL = "The solver"
+SHORTFALL = "The solver"
 # In log-likelihood. Errors of about 2 can turn a likelihood-ratio test at the 5% level.
 _NOTABLE_ROUNDING = 2.0
 _NOTABLE_GAIN = 2.5
 _ALIASED = Parameter(0.0, math.inf, (-math.inf, math.inf), "unidentified")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a fit on denoised covariates was given."""
+
+    #: The checked `covariate_noise`.
+    option: Noise
+    #: The covariates that it names, before they were denoised.
+    measured: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +53,12 @@ class Estimate:
     #: Of the exact score.
     evaluations: int
     notes: tuple[str, ...]
+    calibration: Calibration | None = field(default=None, kw_only=True)
 
     @property
     def shortfall(self) -> str | None:
         """The note that the solver ended well below the maximum, if it did."""
-        return next((note for note in self.notes if note.startswith(_SHORTFALL)), None)
+        return next((note for note in self.notes if note.startswith(SHORTFALL)), None)
 
 
 def summarise(
@@ -111,7 +123,7 @@ def notes_on(found: Maximum, tiny_regions: list[int], remarked: list[str]) -> tu
         verb = "stopped by its own rule" if found.converged else "did not converge: it stopped"
         notes.insert(
             0,
-            f"{_SHORTFALL} {verb} after {found.evaluations} evaluations, with about "
+            f"{SHORTFALL} {verb} after {found.evaluations} evaluations, with about "
             f"{found.remaining_gain:.2g} still to gain in log-likelihood.",
         )
     return tuple(notes)

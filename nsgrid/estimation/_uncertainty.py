@@ -52,18 +52,36 @@ def log_normal_parameter(logarithm: float, error: float) -> Parameter:
     return Parameter(value, value * float(error), (value / spread, value * spread))
 
 
+def variance_parameter(value: float, error: float, bias: float) -> Parameter:
+    """A variance, from the standard error and the bias of its logarithm.
+
+    The interval is that of a χ² with the same spread: Satterthwaite (1946), Biometrics Bulletin 2,
+    110–114.
+    """
+    value, error = float(value), float(error)
+    if error > _VAGUE_LOGARITHM:
+        return Parameter(value, math.inf, (0.0, math.inf), "unidentified")
+    if error**2 < np.finfo(float).eps:
+        return Parameter(value, 0.0, (value, value))
+    df = 2 / error**2
+    low, high = (value * math.exp(-bias) * (df / special.chdtri(df, [0.025, 0.975]))).tolist()
+    return Parameter(value, value * error, (low, high))
+
+
 def on_normal_scale(parameter: Parameter, description: Description | None) -> tuple[float, float]:
     """(value, standard error) on the scale where a parameter is nearest to normal.
 
     A coefficient of the mean has no description.
     At a bound, the error is read from the interval's closed end. It is infinite if there is none.
     """
+    if description is None:
+        return parameter.value, parameter.std_error
     low, high = parameter.interval
     points = np.array([low, parameter.value, high])
-    if description is not None and description.logged:
+    if description.logged:
         with np.errstate(divide="ignore"):
             points = np.log(points + OFFSETS.get(description.role or "", 0))
-    least = description.bounds[0] if description else 0
+    least = description.bounds[0]
     end = points[0] if parameter.status == "upper bound" and low > least else points[2]
     return float(points[1]), float(abs(end - points[1])) / _Z
 

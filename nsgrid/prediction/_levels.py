@@ -3,6 +3,8 @@
 This is block kriging with an estimated mean: Cressie (1993), Statistics for Spatial Data, 3.4.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nsgrid._native import core
@@ -14,8 +16,13 @@ from nsgrid.prediction._cokriging import make_kriging
 _TOLERANCE = 1e-3
 
 
-def region_levels(problem: Problem, estimate: Estimate, regions: Labels) -> tuple[Array, Array]:
-    """The levels and their errors' covariance. A pixel that lacks a covariate does not count."""
+def region_levels(
+    problem: Problem, estimate: Estimate, regions: Labels, hidden: Sequence[float] = ()
+) -> tuple[Array, Array]:
+    """The levels and their errors' covariance. A pixel that lacks a covariate does not count.
+
+    `hidden` is a further nugget for each process, which adds to the errors alone.
+    """
     layout, regression, threads = problem.layout, problem.regression, problem.layout.threads
     surface = regression.surface(estimate.coefficients).ravel()
     labels = regions.ravel()
@@ -36,7 +43,8 @@ def region_levels(problem: Problem, estimate: Estimate, regions: Labels) -> tupl
     levels = products(seen, problem.y) + products(unseen, surface)
     levels += products(solutions, problem.y.ravel() - surface)
     covariance = core.gram(unseen - solutions, covariances, threads)
-    covariance += core.gram(seen, kriging.noise_times(seen), threads)
+    nuggets = sum(h * layout.weight(p).ravel() ** 2 for p, h in enumerate(hidden))
+    covariance += core.gram(seen, kriging.noise_times(seen) + seen * nuggets, threads)
 
     unseen -= solutions
     shifts = np.array([products(unseen, regression.surface(e)) for e in np.eye(regression.size)])
