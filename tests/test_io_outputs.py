@@ -216,6 +216,8 @@ def test_a_warning_names_what_a_format_cannot_describe(tmp_path, described):
         UserWarning, match="units of the coordinates; name 't'; units 'K'; tags license"
     ):
         write(tmp_path / "b.asc", IMAGE, like=read(described))
+    with pytest.warns(UserWarning, match="pixel size across its single row"):
+        write(tmp_path / "b.nc", IMAGE[:1], like=Grid(IMAGE[:1], (-30, 30), (0, 0)))
 
 
 def test_a_dataarray_in_tiles_is_unpacked_and_keeps_its_labels(tmp_path, described):
@@ -294,8 +296,10 @@ def test_old_sidecars_go_and_new_ones_come(tmp_path):
 def test_the_sidecars_of_other_files_stay(tmp_path):
     source = geotiff(tmp_path / "a.tiff", crs=None, transform=None)
     (tmp_path / "a.tfw").write_text("2\n0\n0\n-2\n50\n90\n")
+    (tmp_path / "a.tab").write_text("a table of the user's")
     for _ in range(2):
         write(tmp_path / "a.tif", IMAGE, like=read(source))
+    assert (tmp_path / "a.tab").exists()
     assert read(source).origin == read(tmp_path / "a.tif").origin == (90, 50)
 
 

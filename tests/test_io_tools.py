@@ -129,6 +129,11 @@ def test_a_table_of_rows_and_columns_lies_as_its_tiff_does():
     for name in ("b.tif", "b.dat"):
         write(name, IMAGE, like=read("a.dat:Zn K"))
         assert_array_equal(read(name).values, IMAGE)
+    np.savetxt("c.dat", table, header="row column Fe K Zn K", comments="")
+    assert_array_equal(read("c.dat:4").values, IMAGE)
+    np.savetxt("c.dat", table[:, :3], header="scan_row column Fe", comments="")
+    with pytest.warns(UserWarning, match="heading does not fit"):
+        read("c.dat")
     np.savetxt("c.dat", table[:, :3], header="y x Fe")
     with pytest.warns(UserWarning, match="name that column 'row'"):
         line_up(read("c.dat"), read("b.tif"), "c.dat")

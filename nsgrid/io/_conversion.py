@@ -195,6 +195,11 @@ def _not_held(grid: Grid, header: Grid, key: str) -> list[str]:
     if key == "esri" and grid.crs and not prj_text(grid.crs):
         has_crs = False
     tags = [name for name in (*metadata.file, *metadata.image) if name != "Conventions"]
+    by_centres = key in (*_CF_FORMATS, "npz", "text") and key != format_of(grid)
+    single = (
+        n == 1 != abs(step)
+        for n, step in zip(header.values.shape[-2:], header.spacing, strict=True)
+    )
     missing = {
         "coordinates": placed and "coordinates" not in holds,
         "reference system": grid.crs and not has_crs,
@@ -202,6 +207,7 @@ def _not_held(grid: Grid, header: Grid, key: str) -> list[str]:
         and not grid.crs
         and key in ("esri", "npz", "gslib"),
         "place in a form that GDAL reads": placed and key == "hdf5" != format_of(grid),
+        "pixel size across its single row or column": placed and by_centres and any(single),
         f"name {grid.name!r}": grid.name and grid.name == metadata.name and not has_names,
         f"units {grid.units!r}": grid.units and (not has_names or key == "npz"),
         f"tags {listing(tags)}": tags and "tags" not in holds,

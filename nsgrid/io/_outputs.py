@@ -118,8 +118,8 @@ def outputs(
             header, view, lost = convert(header, keys[path], side is not None)
             if lost and not sinks:  # A std loses what its mean does.
                 warnings.warn(
-                    f"{path} does not keep the image's {'; '.join(lost)}. A result in the input's "
-                    "own format, or else in .tif or .nc, keeps more.",
+                    f"{path} does not keep the image's {'; '.join(lost)}. GeoTIFF "
+                    "or NetCDF holds more.",
                     stacklevel=2,
                 )
             output = _encoded(path, scratch, keys[path], header, dtype, side)

@@ -18,6 +18,8 @@ _AFTER_STEM = {
     "tiff": (".tfw", ".tifw", ".tiffw", ".wld", ".tab", ".aux", ".rrd", ".rpb", "_rpc.txt"),
     "esri": (".prj",),
 }
+# Other programs use these suffixes too, so such a file must also start as GDAL's does.
+_SIGNATURES = {".tab": b"!table", ".aux": b"EHFA_HEADER"}
 
 
 def source_files(source: str | os.PathLike[str]) -> list[Path]:
@@ -45,7 +47,7 @@ def stale_sidecars(path: Path, key: str) -> list[Path]:
 
     def existing(start: str, ends: tuple[str, ...]) -> list[Path]:
         spellings = (path.with_name(start + each) for end in ends for each in (end, end.upper()))
-        return list(filter(Path.is_file, spellings))
+        return list(filter(_is_sidecar, spellings))
 
     own, shared = existing(path.name, _AFTER_NAME), existing(path.stem, _AFTER_STEM.get(key, ()))
     if shared and not path.exists():
@@ -53,3 +55,10 @@ def stale_sidecars(path: Path, key: str) -> list[Path]:
         if set(namesakes) - set(shared):
             return own
     return own + shared
+
+
+def _is_sidecar(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return stream.read(16).startswith(_SIGNATURES.get(path.suffix.lower(), b""))

@@ -48,6 +48,8 @@ def read_text(request: Request) -> Grid:
 def _read_unnamed_points(request: Request, table: Table) -> Grid:
     if table.names:
         request.warn(f"the columns {table.names[0]!r} and {table.names[1]!r} are read as x and y.")
+    elif any(axis_of(word) is not None for note in table.notes[-1:] for word in note.split()[:9]):
+        request.warn("its heading does not fit its columns, so the first two are read as x and y.")
     try:
         return read_points(request, table, (1, 0))
     except FileError as error:

@@ -78,7 +78,7 @@ def read_table(request: Request) -> Table:
         if n < body[0][0]
     ]
     names, units = _names_and_units(heading, above, width, delimiter)
-    if names and _names_axes(names):
+    if names and _names_axes(names) and (delimiter != " " or len(names) > 2):
         width = max(i + 1 for i, name in enumerate(names) if name)
     body = [(n, cells) for n, cells in body if any(cells) or len(cells) >= width]
     notes = tuple(line for n, line in (*comments, *lines[:100]) if body and n < body[0][0])
@@ -208,6 +208,10 @@ def _names_and_units(
             below = rows[i + 1] if i + 1 < len(rows) else []
             units = [cell.strip("()[]-") for cell in below] if len(below) == len(cells) else None
             return cells, units
+    # Between single spaces, names such as "Fe K" cannot be told apart, but x and y still can.
+    last = [*(cells for _, cells in comments[-1:]), *rows][-1:]
+    if delimiter == " " and last and len(last[0]) > width > 2 and _names_axes(last[0][:2]):
+        return last[0][:2], None
     full = [cells for cells in rows if len(cells) == width and all(cells[1:-1]) and any(cells[1:])]
     return (full[-1] if full and delimiter != " " else None), None
 
