@@ -148,10 +148,11 @@ def test_labels_beyond_32_bits_are_renumbered_whole_and_in_tiles(run, mode):
 
 def test_a_tiled_fill_of_logarithms_is_in_the_datas_units(run):
     y = np.exp(STACK[0])
-    np.save("y.npy", np.nan_to_num(y))
+    np.save("y.npy", y)
+    np.save("zeros.npy", np.nan_to_num(y))
     np.save("log.npy", np.log(y))
-    status, _, err = run("fill y.npy --log --tile 16 -o out.npy CLUSTER")
-    assert status == 0
+    assert run("fill y.npy --log --tile 16 -o out.npy CLUSTER")[0] == 0
+    err = run(f"fit zeros.npy --log --tile 16 {QUICK} CLUSTER")[2]
     assert f"turns {np.isnan(y).sum()} values" in err
     assert run("fill log.npy missing.npy --tile 16 -o logs CLUSTER")[0] == 2
     mean, std, gaps = read("logs/log.npy").values, read("logs/log_std.npy").values, np.isnan(y)
