@@ -1,5 +1,6 @@
 """`fit(covariate_noise=...)`, and the summary's warning when it is left out."""
 
+import json
 import pickle
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nsgrid
 from nsgrid import Covariance, QuasiMatern
+from nsgrid._cli import main
 from nsgrid._result import parts_of
 from nsgrid.estimation import denoise
 
@@ -173,6 +175,22 @@ def test_bad_noise_is_refused(noise, error, message):
 def test_a_stack_is_refused():
     with pytest.raises(ValueError, match="for one image"):
         nsgrid.fit([Y, REST], covariates={"x": X}, covariate_noise="auto", **OPTIONS)
+
+
+@pytest.mark.parametrize("given", ["auto", "x=0.02,0.1"])
+def test_the_command(given, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, grid in {"y": Y, "x": X, "halves": HALVES}.items():
+        np.save(name, grid)
+    words = f"fit y.npy --regions halves.npy --no-shared --json --covariate-noise {given}".split()
+    assert main([*words, "--covariate", "x.npy"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["parameters"]["mean[1].x"]["value"] == pytest.approx(1, abs=0.15)
+    level = facts["derived"]["region[1].level"]["value"]
+    assert level == pytest.approx(Y[HALVES == 1].mean(), abs=0.01)
+    for more, message in (([], "needs a covariate"), (["--tile", "32"], "whole image at once")):
+        assert main([*words, *more]) != 0
+        assert message in capsys.readouterr().err
 
 
 def test_two_isotopes_of_zinc_come_nearer_to_a_slope_of_one(data_folder):

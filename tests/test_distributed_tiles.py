@@ -55,6 +55,8 @@ def test_a_known_model_gives_the_dense_pooled_mean_and_likelihood(client):
     assert "33 x 44" in fit.summary()
     assert "sum over 8 tiles" in fit.summary()
     assert fit.compare("mean[0].x0", "mean[1].x0").p_value < 1e-6
+    with pytest.raises(ValueError, match="a tiled fit does not hold"):
+        fit.compare("region[0]", "region[1]")
 
 
 def test_the_estimates_maximise_the_dense_tiled_likelihood(client):

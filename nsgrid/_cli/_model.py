@@ -28,6 +28,13 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="an intercept and slopes for each region (regional), for the whole image, or none",
     )
     group.add_argument(
+        "--covariate-noise",
+        action="append",
+        type=_noise_entry,
+        metavar="auto|[NAME=]VARIANCE",
+        help="allow for white noise in the covariates: estimate it (auto), or give its variance",
+    )
+    group.add_argument(
         "--kernel", choices=_KERNELS, default="quasi-matern", help="of every process (quasi-matern)"
     )
     group.add_argument(
@@ -51,6 +58,27 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FACTOR",
         help="the quasi-Matern's period, in image sizes (1.25); raise it for long ranges",
     )
+
+
+def _noise_entry(text: str) -> tuple[str, Any]:
+    """(a covariate's name, or "" for all; "auto", a variance, or a list of one for each region)."""
+    name, _, value = text.rpartition("=")
+    if value == "auto":
+        return name, value
+    try:
+        variances = [float(each) for each in value.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be auto, a variance, or variances by region as in Fe=0.01,0.02"
+        ) from None
+    return name, variances if len(variances) > 1 else variances[0]
+
+
+def _covariate_noise(inputs: Inputs, options: argparse.Namespace) -> dict[str, Any]:
+    given = dict(options.covariate_noise or ())
+    if given and not inputs.covariates:
+        raise ValueError("--covariate-noise needs a covariate. Add --covariate SOURCE, or drop it.")
+    return (dict.fromkeys(inputs.covariates, given.pop("")) if "" in given else {}) | given
 
 
 def model_options(options: argparse.Namespace) -> dict[str, Any]:
@@ -77,6 +105,7 @@ def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
     return nsgrid.fit(
         inputs.y,
         covariates=inputs.covariates or None,
+        covariate_noise=_covariate_noise(inputs, options),
         regions=regions,
         **model,
         spacing=inputs.spacing,

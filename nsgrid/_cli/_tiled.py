@@ -28,6 +28,10 @@ _FIT_FILES = "summary.txt", "parameters.csv", "parameters.json"
 def run_source(
     source: str, output: Path | None, options: argparse.Namespace, connect: Connect
 ) -> Report:
+    if getattr(options, "covariate_noise", None):
+        raise ValueError(
+            "--covariate-noise needs the whole image at once, but --tile is given. Drop either."
+        )
     tiling, filling = _open(source, options), options.command == "fill"
     model = _fill_model(tiling) if filling else model_options(options)
     grid = tiling.grid(options.spacing, model.pop("embedding", 1.25))

@@ -84,6 +84,12 @@ class TiledFit:
 
     def compare(self, name_a: str, name_b: str) -> ChiSquareTest:
         """The Wald test that two `parameters` are equal."""
+        for name in (name_a, name_b):
+            if str(name).startswith("region["):
+                raise ValueError(
+                    f"{name!r} is derived from the whole image, which a tiled fit does not hold. "
+                    "Compare two of its parameters, or fit a part of the image with nsgrid.fit."
+                )
         return self._without_pixels.compare(name_a, name_b)
 
     def summary(self) -> Summary:
