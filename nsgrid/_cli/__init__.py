@@ -12,7 +12,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from nsgrid._cli import _bench, _cluster, _demo, _fill, _fit, _simulate
+from nsgrid._cli import _bench, _cluster, _demo, _fill, _fit, _joint, _simulate
 from nsgrid._cli._console import BAD_INPUT, EXPECTED_ERRORS, report_error, warnings_as_lines
 from nsgrid._cli._signals import interruptible
 from nsgrid._cli._sources import for_source
@@ -28,7 +28,7 @@ COMMANDS = {
 }
 # As a shell reports a process that a signal has ended.
 _SIGNALLED = 128
-_SIGNED_OPTIONS = ("--nodata", "--spacing", "--bounds")
+_SIGNED_OPTIONS = ("--nodata", "--spacing", "--times", "--bounds")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,6 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         if name in _cluster.COMMANDS:
             _cluster.add_arguments(command, name)
+        if name in _joint.COMMANDS:
+            _joint.add_arguments(command, name)
     return parser
 
 
@@ -60,10 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(words)
     try:
         with interruptible(), warnings_as_lines():
-            if "source" in options and not _cluster.has_many(options):
-                options = for_source(options, options.source)
-            module = _cluster if _cluster.is_wanted(options) else COMMANDS[options.command]
-            status: int = module.run(options)
+            status = _run(options)
         sys.stdout.flush()
         return status
     except BrokenPipeError:
@@ -76,6 +75,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with contextlib.suppress(OSError):  # The terminal may be gone.
             print("nsgrid: interrupted", file=sys.stderr)
         return _SIGNALLED + getattr(stop, "number", signal.SIGINT)
+
+
+def _run(options: argparse.Namespace) -> int:
+    if _joint.is_wanted(options):
+        return _cluster.run_joint(options)
+    if "source" in options and not _cluster.has_many(options):
+        options = for_source(options, options.source)
+    module = _cluster if _cluster.is_wanted(options) else COMMANDS[options.command]
+    status: int = module.run(options)
+    return status
 
 
 def _attach_signed_values(words: Sequence[str]) -> list[str]:

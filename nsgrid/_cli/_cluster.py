@@ -5,7 +5,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from nsgrid._cli import _fill, _many, _tiled
+from nsgrid._cli import _fill, _joint, _many, _tiled
 from nsgrid._cli._console import print_report
 from nsgrid._cli._options import whole_number
 from nsgrid._util.checks import count_threads
@@ -22,11 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         nargs="*",
         default=[],
         metavar="SOURCE",
-        help="more images, each done on its own; -o then names a folder, and a rerun resumes",
+        help="more images, each done on its own unless with --joint; -o then names a folder, and "
+        "a rerun resumes",
     )
     group = parser.add_argument_group("many images, or a large one (with the distributed extra)")
     group.add_argument(
-        "--layers", action="store_true", help="do every band, layer or variable of each source"
+        "--layers",
+        action="store_true",
+        help="do every band, layer or variable of each source alone",
     )
     group.add_argument(
         "--tile",
@@ -65,7 +68,15 @@ def has_many(options: argparse.Namespace) -> bool:
     return options.command in COMMANDS and bool(options.more or options.layers)
 
 
-def run(options: argparse.Namespace) -> int:
+def run_joint(options: argparse.Namespace) -> int:
+    """Any option of the cluster's sends a stack there, in tiles."""
+    names = "tile", "halo", "window", "scheduler", "workers", "memory_limit"
+    tiled = any(getattr(options, name, None) is not None for name in names)
+    _check_cluster(options, tiled)
+    return print_report(_joint.run(options, _connected if tiled else None), options.json)
+
+
+def _check_cluster(options: argparse.Namespace, tiled: bool) -> None:
     if options.scheduler and (options.workers or options.memory_limit):
         raise ValueError(
             "--workers and --memory-limit are for a local cluster, but --scheduler names one that "
@@ -76,12 +87,16 @@ def run(options: argparse.Namespace) -> int:
             f"--scheduler is {options.scheduler}, but there is no such file. Start the scheduler "
             "first, or give its address."
         )
+    if options.command == "fill" and tiled and options.check:
+        raise ValueError("--check does not work in tiles. Run it on a crop of the image.")
+
+
+def run(options: argparse.Namespace) -> int:
+    _check_cluster(options, bool(options.tile))
     if options.command == "fill":
         _fill.check_has_work(options)
         if not options.tile and (options.regions or options.halo is not None):
             raise ValueError("--regions and --halo are for a fill in tiles. Add --tile 512.")
-        if options.tile and options.check:
-            raise ValueError("--check does not work in tiles. Run it on a crop of the image.")
     if has_many(options):
         return _many.run(options, _connected)
     work = _tiled.run_source if options.tile else _many.run_source

@@ -69,16 +69,7 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
     """Read one image, fill it into `path` if there is one, and run the check if it is asked for."""
     inputs = read_inputs(source, options, keep_zeros=True)
     files = {} if path is None else _plan_files(path, inputs, options)
-    settings: dict[str, Any] = {
-        "covariates": inputs.covariates or None,
-        "where": inputs.where,
-        "bounds": (None, None) if inputs.log else options.bounds,
-        "periodic": as_periodic(inputs.wraps),
-        "spacing": inputs.spacing,
-        "rng": options.seed,
-        "threads": options.threads,
-        "progress": progress(options),
-    }
+    settings = settings_of(inputs, options)
     gaps = np.isnan(inputs.y)
     facts: dict[str, Any] = {"source": source, "shape": gaps.shape, "n_gaps": gaps.sum()}
     lines, converged = [], True
@@ -94,10 +85,29 @@ def fill_source(source: str, path: Path | None, options: argparse.Namespace) -> 
         lines += [f"Filled {count:,} of {gaps.size:,} pixels.", filled.description]
         lines += [describe_knee(inputs.knee)] if inputs.knee else []
     if options.check:
-        scores = nsgrid.cross_validate(inputs.y, **settings)
-        facts["check"] = dataclasses.asdict(scores)
-        lines.append(f"Check{', on the logarithms' if inputs.log else ''}: {scores}")
+        facts["check"], line = check(inputs.y, settings, inputs.log)
+        lines.append(line)
     return Report("\n".join(lines), facts, list(files.values()), converged=converged)
+
+
+def settings_of(inputs: Inputs, options: argparse.Namespace) -> dict[str, Any]:
+    """The options of `nsgrid.fill`."""
+    return {
+        "covariates": inputs.covariates or None,
+        "where": inputs.where,
+        "bounds": (None, None) if inputs.log else options.bounds,
+        "periodic": as_periodic(inputs.wraps),
+        "spacing": inputs.spacing,
+        "rng": options.seed,
+        "threads": options.threads,
+        "progress": progress(options),
+    }
+
+
+def check(y: Any, settings: dict[str, Any], log: bool) -> tuple[dict[str, Any], str]:
+    """The scores of --check, and a line that gives them."""
+    scores = nsgrid.cross_validate(y, **settings)
+    return dataclasses.asdict(scores), f"Check{', on the logarithms' if log else ''}: {scores}"
 
 
 def _from_logarithms(

@@ -51,6 +51,16 @@ def logarithm(values: Array, knee: float = 0) -> tuple[Array, int]:
     return logs, int(np.count_nonzero(values <= 0))
 
 
+def knees_of(sizes: list[Counter[float]], pooled: bool) -> Array:
+    """For the layers of a stack: one for all if they are one quantity, and else each its own."""
+    common = knee_of(sum(sizes, Counter[float]()))
+    return np.array([knee_of(each) if each and not pooled else common for each in sizes])
+
+
+def logarithms(stack: Array, knees: Array) -> Array:
+    return np.array([logarithm(*each)[0] for each in zip(stack, knees, strict=True)])
+
+
 def exponential(logs: Array, knee: float = 0) -> Array:
     """The inverse of `logarithm`, which is never below 0."""
     if not knee:

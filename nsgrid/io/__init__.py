@@ -6,8 +6,17 @@ Only the names in `__all__` are public. The rest are for nsgrid's other parts.
 # ruff: noqa: F401
 
 from nsgrid.io._alignment import View, line_up
+from nsgrid.io._dates import spelt
 from nsgrid.io._encoding import DTYPES, as_dtype
-from nsgrid.io._grid import Grid, Sink, Window, coordinates, with_coordinates, with_x_along_columns
+from nsgrid.io._grid import (
+    Grid,
+    Sink,
+    Window,
+    coordinates,
+    with_coordinates,
+    with_layers,
+    with_x_along_columns,
+)
 from nsgrid.io._outputs import check_output, output_suffix, std_path
 from nsgrid.io._read import list_images, read, read_for
 from nsgrid.io._request import FileError

@@ -14,9 +14,10 @@ from nsgrid._data.where import wanted_pixels
 from nsgrid._util.checks import Array, Mask
 from nsgrid.distributed._cluster import Client, results
 from nsgrid.distributed._warnings import collected_warnings
+from nsgrid.distributed.tiled._blending import blended, fade_for
 from nsgrid.distributed.tiled._holes import Rim, holes_of, margin_on_rims
 from nsgrid.distributed.tiled._objective import Plan
-from nsgrid.distributed.tiled._tiles import Tile, Tiling, grid_of, shape_of, widened, within
+from nsgrid.distributed.tiled._tiles import Tile, Tiling, grid_of, widened, within
 from nsgrid.estimation import Regression
 from nsgrid.io import Window
 from nsgrid.kernels import is_matern, quadratic_form, value_of
@@ -36,8 +37,6 @@ from nsgrid.prediction import (
 
 # Observed pixels screen off those behind them, so the halo need reach only this far past the gaps.
 _SCREEN = 32
-# The fade reaches at most this far to each side of a tile's edge.
-_WIDEST_FADE = 32
 
 
 def default_halo(model: Model, spacing: tuple[float, float], side: int) -> int:
@@ -150,36 +149,30 @@ def _krige(layout: Layout, filler: Filler, residuals: Array, targets: Mask) -> t
 def filled_tiles(
     client: Client, tiling: Tiling, filler: Filler, halo: int
 ) -> Iterator[tuple[Window, Array]]:
-    """Each tile's window, with its mean and std stacked, as soon as its neighbours are done.
-
-    So about two rows of tiles are in memory.
-    """
-    windows, fade = tiling.windows, min(halo // 2, _WIDEST_FADE, tiling.side // 2)
+    """Each tile's window, with its mean and std stacked, as soon as its neighbours are done."""
+    windows, fade = tiling.windows, fade_for(tiling, halo)
     reaches = [tiling.widened(window, fade) for window in windows]
     margins = margin_on_rims(client, tiling) if filler.only_holes else [None] * len(windows)
     tasks = (
         tiling.task(fill_tile, [tiling.with_halo(window, halo)], filler, window, reach, margin)
         for window, reach, margin in zip(windows, reaches, margins, strict=True)
     )
-    blends: dict[int, _Blend] = {}
     said: dict[type, Warning] = {}
     lost, outside, measured, written = 0, 0, Extremes(), Extremes()
-    for reach, tile in zip(reaches, results(client, tasks), strict=True):
-        said |= {type(warning): warning for warning in tile.warnings}
-        lost, outside, measured = (
-            lost - tile.n_empty,
-            outside + tile.n_outside,
-            measured + tile.measured,
-        )
-        weights = np.outer(*map(_ramp, reach, tiling.y.shape, (fade, fade)))
-        for i in tiling.touched_by(reach):
-            if i not in blends:
-                blends[i] = _Blend(windows[i], len(tiling.touched_by(reaches[i])))
-            if blends[i].add(reach, tile.grids, weights):
-                finished = blends.pop(i).grids
-                lost += int(np.count_nonzero(np.isnan(finished[0])))
-                written += Extremes.of(finished[0][finished[1] > 0])
-                yield windows[i], finished
+
+    def counted() -> Iterator[Array]:
+        nonlocal lost, outside, measured
+        for tile in results(client, tasks):
+            said.update({type(warning): warning for warning in tile.warnings})
+            lost -= tile.n_empty
+            outside += tile.n_outside
+            measured += tile.measured
+            yield tile.grids
+
+    for window, finished in blended(tiling, fade, counted()):
+        lost += int(np.count_nonzero(np.isnan(finished[0])))
+        written += Extremes.of(finished[0][finished[1] > 0])
+        yield window, finished
     for warning in said.values():
         warnings.warn(warning, stacklevel=4)
     report_outside(outside, filler.bounds, stacklevel=5)
@@ -190,36 +183,3 @@ def filled_tiles(
             "Fill those gaps first.",
             stacklevel=4,
         )
-
-
-def _ramp(part: slice, length: int, fade: int) -> Array:
-    """Weights that fall to nothing over `2 * fade` pixels at each end that has a neighbour."""
-    centres = np.arange(part.start, part.stop) + 0.5
-    rising = centres - part.start if part.start else np.inf
-    falling = part.stop - centres if part.stop < length else np.inf
-    return np.minimum(np.minimum(rising, falling) / max(2 * fade, 0.5), np.ones(len(centres)))
-
-
-class _Blend:
-    """A running weighted mean, which keeps to the bit a value that all its parts agree on."""
-
-    def __init__(self, window: Window, n_parts: int) -> None:
-        self._window, self._awaited = window, n_parts
-        self._weights = np.zeros(shape_of(window))
-        self.grids = np.full((2, *shape_of(window)), np.nan)
-
-    def add(self, window: Window, grids: Array, weights: Array) -> bool:
-        """Whether that was the last part."""
-        rows, columns = (
-            slice(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(window, self._window, strict=True)
-        )
-        mine, theirs = within((rows, columns), self._window), within((rows, columns), window)
-        old, new = self.grids[:, *mine], grids[:, *theirs]
-        weights = np.where(np.isnan(new[0]), 0, weights[theirs])
-        np.copyto(old, new, where=self._weights[mine] == 0)
-        self._weights[mine] += weights
-        share = weights / np.maximum(self._weights[mine], 1e-300)
-        np.add(old, share * (new - old), out=old, where=weights > 0)
-        self._awaited -= 1
-        return not self._awaited

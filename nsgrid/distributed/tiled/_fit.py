@@ -20,7 +20,7 @@ from nsgrid.distributed.tiled._estimate import estimate_tiled
 from nsgrid.distributed.tiled._objective import Outline, Plan, problem_without_pixels
 from nsgrid.distributed.tiled._result import TiledFit
 from nsgrid.distributed.tiled._statistics import RasterStatistics, count_tile, sizes_in_tile
-from nsgrid.distributed.tiled._tiles import Tiling
+from nsgrid.distributed.tiled._tiles import SMALLEST_TILE, Tiling
 from nsgrid.estimation import (
     FREE,
     Estimation,
@@ -34,8 +34,6 @@ from nsgrid.io import Raster, in_memory, lazy_if_zarr, open_labels, open_raster
 from nsgrid.kernels import Kernel, QuasiMatern, check_kernel
 from nsgrid.prediction import count_wild
 
-# In a smaller tile, nearly every pixel would lack some of its nearest neighbours.
-_SMALLEST_TILE = 8
 # The model of a raster that its mean explains exactly: white noise whose std is 0 in any file.
 _NEXT_TO_NOTHING = QuasiMatern(0, 1, 0.5, 1e-100)
 
@@ -116,7 +114,7 @@ def fit_tiled(
 def _open_tiling(
     y: Any, covariates: Any, regions: Any, side: int, nodata: float | None, periodic: Periodic
 ) -> Tiling:
-    side = as_count(side, "tile", least=_SMALLEST_TILE)
+    side = as_count(side, "tile", least=SMALLEST_TILE)
     if isinstance(regions, str) and regions == "auto":
         raise ValueError(
             'regions is "auto", but regions are not searched for in tiles. Pass labels, such as '

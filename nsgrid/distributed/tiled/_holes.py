@@ -1,5 +1,6 @@
 """Tell the holes from the gaps that reach the raster's edge, though no tile sees a whole gap."""
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,16 +22,25 @@ def _rim(grid: NDArray[Any]) -> Rim:
 
 
 def number_rim(tile: Tile) -> Rim:
+    return numbered_rim(np.isnan(tile.stored))
+
+
+def numbered_rim(gaps: Mask) -> Rim:
     """The number of each pixel's gap within this tile, or 0. Only gaps on the rim are numbered."""
-    lines = _rim(scipy.ndimage.label(np.isnan(tile.stored))[0])
+    lines = _rim(scipy.ndimage.label(gaps)[0])
     found = np.unique(np.concatenate([[0], *lines]))
     return [np.searchsorted(found, line) for line in lines]
 
 
 def margin_on_rims(client: Client, tiling: Tiling) -> list[Rim]:
     """For each tile, which pixels of its rim lie in a gap that reaches the raster's edge."""
+    tasks = (tiling.task(number_rim, [each]) for each in tiling.windows)
+    return margins_of(results(client, tasks), tiling)
+
+
+def margins_of(numbered: Iterable[Rim], tiling: Tiling) -> list[Rim]:
     rims, count = [], 0
-    for rim in results(client, (tiling.task(number_rim, [each]) for each in tiling.windows)):
+    for rim in numbered:
         rims.append([np.where(line > 0, line + count, 0) for line in rim])
         count += max(line.max() for line in rim)
     places = np.arange(len(rims)).reshape(-1, -(-tiling.y.shape[1] // tiling.side))

@@ -30,6 +30,8 @@ from nsgrid.prediction import wild_pixels
 # A tile's torus is the embedding of a grid this many tiles wide. The tile's far edges are then
 # more than a tile apart across the padding, and the same torus holds the tile with its halo.
 _TILES_PER_TORUS = 2
+#: In a smaller tile, nearly every pixel would lack some of its nearest neighbours.
+SMALLEST_TILE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +150,12 @@ class Tiling:
             each.piece(part)
             for window in windows
             for each in self.rasters
-            for part in itertools.product(*map(_stretches, window, self.y.shape))
+            for part in itertools.product(*map(stretches, window, self.y.shape))
         )
         return Task(reader, *pieces)
 
 
-def _stretches(part: slice, length: int) -> list[slice]:
+def stretches(part: slice, length: int) -> list[slice]:
     """The parts of an axis that make up one that may run past its ends."""
     ends = ((part.start + turn, part.stop + turn) for turn in (length, 0, -length))
     return [slice(max(a, 0), min(b, length)) for a, b in ends if a < length and b > 0]
@@ -221,7 +223,7 @@ class _Reader:
         return self._function(*self._arguments, *tiles)
 
     def _read(self, window: Window, pieces: Iterator[Any]) -> Tile:
-        rows, columns = map(_stretches, window, self._shape)
+        rows, columns = map(stretches, window, self._shape)
         loaded = {
             name: np.block([[view.load(next(pieces), name) for _ in columns] for _ in rows])
             for name, view in self._views.items()
