@@ -53,6 +53,12 @@ _JITTERS = (0, 1e-6, 1e-4, 1e-2)
 _RUNGS = 1, 3.5, 12, 45, 180
 # With so few parameters, a small sample and a short search are enough.
 _LADDER_STENCILS, _LADDER_TOLERANCE, _LADDER_EVALUATIONS = 600, 0.5, 20
+# An image holds too few of the longer ranges to show their directions. The search for the others
+# starts from the isotropic maximum, so it is shorter still.
+_DIRECTED_RUNGS, _DIRECTED_EVALUATIONS = 3, 8
+# A small patch of data cannot rule out variation on larger scales, so each rung has at least this
+# share of the variance of the one below.
+_LEAST_RUNG = 0.3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -128,23 +134,37 @@ def fit_members(problem: Problem, report: Report) -> list[Member]:
 
 
 def fit_ladder(problem: Problem) -> tuple[Kernel, bool]:
-    """One kernel in the units of y, at a small part of the members' cost; and if it converged.
+    """An isotropic kernel, at a small part of the members' cost; and whether it converged.
 
-    Its ranges are held, so a few steps find the variances.
+    Its ranges are held, so a few steps find the variances, which are in the units of y.
     """
     unit = _sample_distance(problem.layout)
-    longest = max(*problem.layout.grid.shape, _RUNGS[1])
+    lengths = [each for each in _RUNGS if each <= max(*problem.layout.grid.shape, _RUNGS[1])]
+    share = problem.scale**2 / len(lengths)
+    start = [Matern(share, unit * each, 1.5, share / 10) for each in lengths]
+    return _climb(problem, start, 0)
+
+
+def direct_ladder(problem: Problem, ladder: Kernel) -> Kernel:
+    """The ladder again, with an anisotropy and an angle for each of its finer rungs."""
+    if problem.layout.n_observed < _FEW_PIXELS or min(problem.layout.grid.shape) == 1:
+        return ladder
+    return _climb(problem, list(ladder.terms), _DIRECTED_RUNGS)[0]
+
+
+def _climb(problem: Problem, start: list[Kernel], n_directed: int) -> tuple[Kernel, bool]:
     pattern = [
-        Matern(range=unit * length, smoothness=1.5, nugget=0 if i else None)
-        for i, length in enumerate(_RUNGS)
-        if length <= longest
+        Matern(
+            range=value_of(term, "range"),
+            smoothness=1.5,
+            nugget=0 if i else None,
+            **({"anisotropy": None, "angle": None} if i < n_directed else {}),
+        )
+        for i, term in enumerate(start)
     ]
     estimation = Estimation(problem, (add_terms(pattern),))
-    space, share = estimation.space, problem.scale**2 / len(pattern)
-    start = [
-        with_values(term, variance=share, nugget=0 if i else share / 10)
-        for i, term in enumerate(pattern)
-    ]
+    space = estimation.space
+    _limit_anisotropy(estimation, _Structure.most_anisotropy)
     stencils = weigh_coarse_levels(sample_stencils(problem, _LADDER_STENCILS))
     objective = VecchiaObjective(problem, space, stencils)
     x = resume(space, np.zeros(len(space.slots)), problem.standardise((add_terms(start),)))
@@ -153,12 +173,22 @@ def fit_ladder(problem: Problem) -> tuple[Kernel, bool]:
         space,
         objective(x),
         tolerance=_LADDER_TOLERANCE * objective.thinning,
-        most_evaluations=_LADDER_EVALUATIONS,
+        most_evaluations=_DIRECTED_EVALUATIONS if n_directed else _LADDER_EVALUATIONS,
         report=silent,
     )
     (kernel,) = estimation.model(found.best.x)
     assert kernel is not None
-    return kernel, found.converged
+    terms = list(kernel.terms)
+    for i in range(1, len(terms)):
+        least = _LEAST_RUNG * value_of(terms[i - 1], "variance")
+        terms[i] = with_values(terms[i], variance=max(value_of(terms[i], "variance"), least))
+    return add_terms(terms), found.converged
+
+
+def _limit_anisotropy(estimation: Estimation, most: float) -> None:
+    space = estimation.space
+    space.lower[space.named("anisotropy")] = -math.log(most)
+    space.upper[space.named("anisotropy")] = math.log(most)
 
 
 def weigh_coarse_levels(stencils: Stencils, power: float = 0.5) -> Stencils:
@@ -177,8 +207,7 @@ def _fit(
 ) -> Member:
     estimation = Estimation(problem, (add_terms([term for term, _ in structure.terms]),))
     space = estimation.space
-    space.lower[space.named("anisotropy")] = -math.log(structure.most_anisotropy)
-    space.upper[space.named("anisotropy")] = math.log(structure.most_anisotropy)
+    _limit_anisotropy(estimation, structure.most_anisotropy)
     if isinstance(structure.terms[0][0], QuasiMatern):
         # It stands for the finest scale, and a long one would need transforms of the whole torus.
         first = space.named("range").argmax()

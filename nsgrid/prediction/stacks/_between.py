@@ -22,6 +22,8 @@ _RANGES, _NUGGETS = (1, 3, 10, 30), (1e-5, 1e-3, 0.03, 0.3, 3, 100)
 # A pixel's errors in a few layers say little, so they are pooled over this many pixels, and with
 # this share of the whole image's.
 _ERROR_WIDTH, _POOLED = 1.5, 0.2
+# From this many pixels on, a spread this many times wider or narrower shows other units.
+_LEAST_TO_COMPARE, _OTHER_UNITS = 4, 5
 
 
 def interpolate(
@@ -32,6 +34,7 @@ def interpolate(
     There the `layers` have values, with these error `variances`. `image` has the few pixels that
     were observed at that time.
     """
+    layers, variances = _in_units_of(image, layers, variances)
     rows = layers[:, known]
     levels = rows.mean(axis=1, keepdims=True)
     patterns = rows - levels
@@ -71,6 +74,23 @@ def interpolate(
     grids = np.full((2, *known.shape), np.nan)
     grids[:, known] = mean, np.sqrt(variance)
     return grids[0], grids[1]
+
+
+def _in_units_of(image: Array, layers: Array, variances: Array) -> tuple[Array, Array]:
+    """The layers as they are or, if some are in other units, matched to the image's few pixels."""
+    seen = ~np.isnan(image)
+    if np.count_nonzero(seen) < _LEAST_TO_COMPARE:
+        return layers, variances
+    own, theirs = image[seen], layers[:, seen]
+    spreads = theirs.std(axis=1)
+    if not (own.std() and spreads.all()):
+        return layers, variances
+    gains = own.std() / spreads
+    if np.mean(np.abs(np.log(gains)) > math.log(_OTHER_UNITS)) < 1 / 4:
+        return layers, variances
+    gains[((own - own.mean()) * theirs).sum(axis=1) < 0] *= -1
+    gains, centres = gains[:, None, None], theirs.mean(axis=1)[:, None, None]
+    return own.mean() + gains * (layers - centres), gains**2 * variances
 
 
 def _krige(rows: Array, times: Array, time: float) -> tuple[Array, Array]:

@@ -14,10 +14,12 @@ from nsgrid.prediction.stacks._regression import Candidates
 
 # The members' weights before anything is learnt, and how far from those they are expected to be:
 # in the stack, and then in a layer.
-_PRIOR = np.array([0, 0.1, 0.15, 0.75])
+_PRIOR = np.array([0, 0.05, 0.07, 0.48, 0.4])
 _STACK_SPREAD, _LAYER_SPREAD = 0.2, 0.1
 # Errors at about this many neighbouring pixels tell as much of a layer's scale as one does alone.
 _PIXELS_PER_ERROR = 30
+# A layer's hidden pixels may all be easy ones, so they can narrow its intervals only this far.
+_LEAST_FACTOR = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ def learn_blends(trials: Mapping[int, Trial]) -> dict[int, Blend]:
     for i, trial in trials.items():
         ratios = errors[i] / (np.exp(logs[i][0]) * calibration.factors(logs[i]))
         factor = calibration_factor(ratios, len(ratios) // _PIXELS_PER_ERROR)
+        factor = max(factor, _LEAST_FACTOR)
         alone = (trial.truth - trial.candidates.means[0]) / np.exp(levels[i])
         gain = float(np.sqrt((errors[i] ** 2).sum() / ((alone**2).sum() + 1e-300)))
         blends[i] = Blend(weights[i], calibration, levels[i], factor, gain)

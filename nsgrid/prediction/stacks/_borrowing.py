@@ -43,8 +43,8 @@ class Loan:
     lack: Array
 
     def completed(self, plain: Plain, without: int) -> Array:
-        """The layer as a grid that owes nothing to the layer `without`, and so may predict it."""
-        values = plain.values.copy()
+        """The residuals as a grid that owes nothing to the layer `without`, and may predict it."""
+        values = plain.residuals.copy()
         values[self.gaps] += self.detail - self.owed.get(without, 0)
         return values
 
@@ -62,7 +62,7 @@ def borrow(view: View, plain: Plain, partners: Mapping[int, Plain]) -> Loan:
     useful = shared * np.sqrt([each.observed[gaps].mean() for each in layers[1:]])
     best = np.argsort(-useful, kind="stable")[:_MOST_LENDERS]
     lenders, rows = [layers[1 + i] for i in best], np.r_[0, 1 + best]
-    covariance = _covariance(white[rows], seen[rows])
+    covariance = covariance_of(white[rows], seen[rows])
     scales = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(scales, scales)
 
@@ -73,12 +73,12 @@ def borrow(view: View, plain: Plain, partners: Mapping[int, Plain]) -> Loan:
     own = np.interp(plain.depths[gaps], *curve)
     known = np.clip([1 - np.interp(each.depths[gaps], *curve) / own for each in lenders], 0, 1)
     parts = [
-        _cokrige(correlation, known[:, i : i + _BATCH].T, misses[:, i : i + _BATCH].T)
+        cokrige(correlation, known[:, i : i + _BATCH].T, misses[:, i : i + _BATCH].T)
         for i in range(0, len(own), _BATCH)
     ]
     detail, explained, owed = (np.concatenate(part) for part in zip(*parts, strict=True))
     ones = np.ones((1, len(best)))
-    most = _cokrige(correlation, ones, ones)[1][0]
+    most = cokrige(correlation, ones, ones)[1][0]
     keys = np.array(list(partners))[best].tolist()
     lack = np.clip(1 - explained / max(most, 1e-100), 0, 1)
     return Loan(
@@ -86,7 +86,7 @@ def borrow(view: View, plain: Plain, partners: Mapping[int, Plain]) -> Loan:
     )
 
 
-def _cokrige(correlation: Array, known: Array, misses: Array) -> tuple[Array, Array, Array]:
+def cokrige(correlation: Array, known: Array, misses: Array) -> tuple[Array, Array, Array]:
     """For each pixel: the first layer's miss, its share explained, and each lender's part."""
     diagonal = np.arange(known.shape[1])
     matrices = known[:, :, None] * correlation[1:, 1:] * known[:, None, :]
@@ -97,7 +97,7 @@ def _cokrige(correlation: Array, known: Array, misses: Array) -> tuple[Array, Ar
     return (weights * misses).sum(axis=1), (weights * cross).sum(axis=1), owed
 
 
-def _covariance(rows: Array, seen: Mask) -> Array:
+def covariance_of(rows: Array, seen: Mask) -> Array:
     """Of rows with mean 0, which are 0 where they are not `seen`."""
     size, count = rows.shape
     bits = 1 << np.arange(size)

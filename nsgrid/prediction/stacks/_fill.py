@@ -26,7 +26,9 @@ from nsgrid.prediction.stacks._together import LAYER_REACH, Joined, Together, ne
 _LEAST_PIXELS = 20
 # Where the other layers leave more than this share of kriging's variance, the slower fill of a
 # single image is worth its time.
-_LITTLE_HELP = 0.6
+_LITTLE_HELP = 0.75
+# Where they leave all of it, what they add to that fill may be noise, and shrinks by this share.
+_DOUBT = 0.35
 # A layer is interpolated in time from this many others.
 _DONORS = LAYER_REACH
 _MOST_SHOWN_LAYERS, _MOST_SHOWN_HELPERS = 40, 3
@@ -175,7 +177,8 @@ class _Filler:
             mean, std, self._alone[i] = single.mean, single.std, single.converged
             if joined := self._joined.get(i):
                 share = joined.unexplained
-                mean = joined.mean + share * (mean - joined.alone)
+                added = joined.mean + share * (mean - joined.alone) - mean
+                mean = mean + (1 - _DOUBT * share**2) * added
                 std = np.sqrt((1 - share / 2) * joined.std**2 + share**2 / 2 * std**2)
             self.mean[i, self._targets[i]], self.std[i, self._targets[i]] = mean, std
 

@@ -30,7 +30,7 @@ _NEAREST = 2, 6
 class Candidates:
     """At some gaps, for the standardised layer."""
 
-    #: Of kriging alone, of cokriging, and of the linear and the flexible regression.
+    #: Of kriging alone, cokriging, the linear regression, and the flexible one with each kernel.
     means: Array
     #: The logarithm of the model's standard deviation, then of measures of roughness.
     log_scales: Array
@@ -41,8 +41,8 @@ class Candidates:
 @dataclass(frozen=True, eq=False)
 class Regressed:
     candidates: Candidates
-    #: Of what the linear regression leaves.
-    kernel: Kernel
+    #: Of what the linear regression leaves: without anisotropy, and with it.
+    kernels: tuple[Kernel, Kernel]
     converged: bool
     #: On each of the other layers.
     slopes: Array
@@ -55,9 +55,9 @@ def regress(
     others: Array,
     design: Array,
     targets: Mask,
-    kernel: Kernel | None = None,
+    kernels: tuple[Kernel, Kernel] | None = None,
 ) -> Regressed:
-    """`others` go from the nearest in time to the furthest. By default the kernel is fitted.
+    """`others` go from the nearest in time to the furthest. By default the kernels are fitted.
 
     `design` is a constant grid and then the covariates.
     """
@@ -67,9 +67,12 @@ def regress(
     linear = np.concatenate([design, others.mean(axis=0)[None], others])
     ranks = np.digitize(np.arange(len(others)), _NEAREST)
     groups = np.r_[np.zeros(len(design), int), 1, 2 + ranks]
-    if kernel is None:
+    if kernels is None:
         first = _fit(view.whiten(plain.kernel, [y, *linear]), groups, view.weights)
-        kernel, converged = view.fit(y - weighted_sum(first.coefficients, linear))
+        left = y - weighted_sum(first.coefficients, linear)
+        kernel, converged = view.fit(left)
+        kernels = kernel, view.direct(kernel, left)
+    kernel = kernels[0]
     white = view.whiten(kernel, [y, *linear])
     trust = _trust(
         view, white[0] - combine(_fit(white, groups, view.weights).coefficients, white[1:])
@@ -100,8 +103,10 @@ def regress(
     variances, misses = view.surprises(kernel, np.concatenate([y[None], linear]))
     linear_mean = y[view.gaps] - misses[0] + combine(simple.coefficients, misses[1:])
     unsure = (products(simple.modes, misses[1:].T) ** 2).sum(axis=0)
+    filled, directed = surface + residuals, surface + view.krige(kernels[1], y - surface)[0]
+    alone = y[view.gaps]
     means = np.array(
-        [y[view.gaps], y[view.gaps] + loan.detail, linear_mean, (surface + residuals)[view.gaps]]
+        [alone, alone + loan.detail, linear_mean, filled[view.gaps], directed[view.gaps]]
     )
     variances = (1 - loan.lack) * variances + loan.lack * loan.variances + unsure
 
@@ -113,14 +118,13 @@ def regress(
         for squares in (means[1:].var(axis=0) * 10, detail, (means[3] - means[0]) ** 2)
     ]
     ratios += [1 + 3 * loan.lack, 1 + unsure / variances]
-    filled = surface + residuals
     edges = (filled - blur(filled, unit)) ** 2
     ratios.append(blur(edges / (edges[observed].mean() + 1e-300), 1.5 * unit)[view.gaps])
     logs = np.log([variances, *(np.maximum(ratio, 0) + ROUGHNESS_FLOOR for ratio in ratios)]) / 2
     wanted = targets[view.gaps]
     unexplained = np.minimum(variances / loan.variances, 1)
     candidates = Candidates(means[:, wanted], logs[:, wanted], unexplained[wanted])
-    return Regressed(candidates, kernel, converged, slopes)
+    return Regressed(candidates, kernels, converged, slopes)
 
 
 def _fit(white: Array, groups: np.ndarray, weights: Array) -> Ridge:

@@ -10,6 +10,7 @@ import numpy as np
 from nsgrid._data.geometry import Geometry
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, part_of
+from nsgrid.kernels import Kernel
 from nsgrid.prediction._learning import blocks_of
 from nsgrid.prediction.stacks._blend import UNTRIED, Blend, Trial, learn_blends
 from nsgrid.prediction.stacks._borrowing import Loan, borrow
@@ -148,7 +149,7 @@ class Together:
             targets = np.zeros_like(hidden[i])
             targets.flat[pixels] = True
             own = seen_by(i, self._plains, plains), seen_by(i, self._loans, loans)
-            found = self._regress(i, targets, *own, finals[i].kernel)
+            found = self._regress(i, targets, *own, finals[i].kernels)
             blocks = blocks_of(pixels, self._observed[i], 1)
             return Trial(found.candidates, self._standardised(i)[targets], blocks)
 
@@ -177,15 +178,16 @@ class Together:
         targets: Mask,
         plains: Mapping[int, Plain],
         loans: Mapping[int, Loan | None],
-        kernel: Any = None,
+        kernels: tuple[Kernel, Kernel] | None = None,
     ) -> Regressed:
-        others = [
-            loan.completed(plains[j], i) if (loan := loans[j]) else plains[j].values
-            for j in self._partners[i]
-        ]
+        others = np.empty((len(self._partners[i]), *self._grid.shape))
+        for grid, j in zip(others, self._partners[i], strict=True):
+            loan, plain = loans[j], plains[j]
+            grid[:] = loan.completed(plain, i) if loan else plain.residuals
+            grid /= plain.residuals[plain.observed].std() or 1
         view, loan = self._view(i, plains[i].observed), loans[i]
         assert loan is not None
-        return regress(view, plains[i], loan, np.array(others), self._design(i), targets, kernel)
+        return regress(view, plains[i], loan, others, self._design(i), targets, kernels)
 
     def _join(self, i: int, final: Regressed, blend: Blend) -> Joined:
         (centre, scale), candidates = self._scalings[i], final.candidates

@@ -14,7 +14,7 @@ from nsgrid.kernels import Kernel, Matern, with_added_nugget
 from nsgrid.linalg import Layout, Stencils, System
 from nsgrid.prediction._kriging import Kriging
 from nsgrid.prediction._local import LocalKriging
-from nsgrid.prediction._members import fit_ladder, weigh_coarse_levels
+from nsgrid.prediction._members import direct_ladder, fit_ladder, weigh_coarse_levels
 from nsgrid.prediction._predictions import solve_surely
 
 # Regressions use a sample of about this many pixels, which is a hundred for each feature.
@@ -51,8 +51,17 @@ class View:
         """A kernel for the field, and whether its search converged."""
         if (spread := field[self.observed].std()) < _NEGLIGIBLE:
             return Matern(_NEGLIGIBLE**2, abs(self.layout.grid.spacing[0]), 0.5, 0), True
-        kernel, converged = fit_ladder(Problem.of(field, Regression(self.layout, {}, "global")))
+        kernel, converged = fit_ladder(self._problem(field))
         return with_added_nugget(kernel, _JITTER * spread**2), converged
+
+    def direct(self, kernel: Kernel, field: Array) -> Kernel:
+        """The kernel that `fit` gave for the field, refitted with anisotropy."""
+        if (spread := field[self.observed].std()) < _NEGLIGIBLE:
+            return kernel
+        return with_added_nugget(direct_ladder(self._problem(field), kernel), _JITTER * spread**2)
+
+    def _problem(self, field: Array) -> Problem:
+        return Problem.of(field, Regression(self.layout, {}, "global"))
 
     def whiten(self, kernel: Kernel, grids: Sequence[Array] | Array) -> Array:
         """Each grid's errors when the kernel predicts its pixels in turn, coarse to fine."""
@@ -82,7 +91,7 @@ class View:
 
 def _thinned(stencils: Stencils) -> Stencils:
     """Fewer of the pixels at the finer levels, with weights that make up for it."""
-    worth = 2.0 ** (stencils.levels / 2)
+    worth = weigh_coarse_levels(stencils).weights
     chances = np.minimum(_SAMPLE * worth / (worth * stencils.counts).sum(), 1)
     # Multiples of the golden ratio are spread evenly, and fall into step with no lattice.
     kept = stencils.pixels * ((5**0.5 - 1) / 2) % 1 < chances[stencils.stencil_of]
