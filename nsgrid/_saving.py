@@ -22,7 +22,15 @@ from nsgrid._parts import Parts
 from nsgrid._util.atomic import replacing
 from nsgrid._util.checks import Array, Mask, as_count, as_number, check_choice
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, check_memory
-from nsgrid.estimation import MEANS, Calibration, Estimate, Parameter, Problem, Regression, as_noise
+from nsgrid.estimation import (
+    MEANS,
+    Estimate,
+    NoisyCovariates,
+    Parameter,
+    Problem,
+    Regression,
+    as_noise,
+)
 from nsgrid.io import FileError, load_member, write_archive
 from nsgrid.kernels import (
     UnknownKernelError,
@@ -245,7 +253,7 @@ def restore_estimate(
 
 def _restore_calibration(
     archive: zipfile.ZipFile, header: dict[str, Any], problem: Problem
-) -> Calibration | None:
+) -> NoisyCovariates | None:
     if "covariate_noise" not in header:
         return None
     measured = {
@@ -253,7 +261,7 @@ def _restore_calibration(
         for i, name in enumerate(header["covariate_noise"])
     }
     covariates = {n: measured.get(n, grid) for n, grid in problem.regression.covariates.items()}
-    return Calibration(as_noise(header["covariate_noise"], covariates), measured)
+    return NoisyCovariates(as_noise(header["covariate_noise"], covariates), measured)
 
 
 def restore_frame(

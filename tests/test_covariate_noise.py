@@ -70,6 +70,7 @@ def test_noise_is_found_under_two_scales():
 def test_exact_covariates_are_left_alone():
     rows = np.indices(SHAPE)[0]
     trends = {"row": rows, "square": rows**2.0, "band": rows > 20, "half": HALVES}
+    trends["wave"] = np.sin(rows / 2) * np.cos(np.arange(SHAPE[1]) / 3)
     plain = nsgrid.fit(REST, covariates=trends, **OPTIONS)
     auto = nsgrid.fit(REST, covariates=trends, covariate_noise="auto", **OPTIONS)
     assert auto.parameters == plain.parameters

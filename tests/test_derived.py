@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 import dense
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import nsgrid
 from nsgrid import Covariance, Matern, QuasiMatern
-from nsgrid._result import parts_of
 from nsgrid.datasets import make_scene
 
 SHAPE, SPACING = (18, 23), (-2, 1.5)
@@ -92,13 +90,11 @@ def test_errors_of_a_users_kernel_follow_from_the_dense_information():
     parts = derivatives(distances)
     solved = np.linalg.solve(k.variance * parts[0] + k.nugget * parts[2], parts)
     spread = np.linalg.inv(np.einsum("iab,jba->ij", solved, solved) / 2)
-    values, errors = parts_of(fit).semivariances.at([1, 4, 16], axis=1)
-    for i, lag in enumerate((1, 4, 16)):
+    for lag in (1, 4, 16):
         gradient = derivatives(0.0) - derivatives(float(lag))
         found = fit.derived[f"region[0].semivariance_{lag}"]
         assert found.value == pytest.approx(k(0, 0) - k(0, lag))
         assert found.std_error == pytest.approx((gradient @ spread @ gradient) ** 0.5, rel=0.1)
-        assert_allclose((values[0, i], errors[0, i]), (found.value, found.std_error / found.value))
 
 
 def halves_fit(left, right, pattern):

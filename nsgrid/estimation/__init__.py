@@ -35,7 +35,7 @@ from nsgrid.estimation._objectives import (
 )
 from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._problem import MEANS, Problem, Regression, has_variation
-from nsgrid.estimation._record import Calibration, Estimate, summarise
+from nsgrid.estimation._record import Estimate, NoisyCovariates, summarise
 from nsgrid.estimation._scoring import Domain, Maximum, Objective, Secant, maximise
 from nsgrid.estimation._search import Objectives, finish, first_solvable, search
 from nsgrid.estimation._selection import choose_shared
@@ -58,7 +58,6 @@ __all__ = [
     "PROBE_DESIGNS",
     "ROUNDING",
     "SOLVERS",
-    "Calibration",
     "Domain",
     "Estimate",
     "Estimation",
@@ -67,6 +66,7 @@ __all__ = [
     "JointEstimate",
     "Maximum",
     "Moments",
+    "NoisyCovariates",
     "Objective",
     "Objectives",
     "Parameter",

@@ -16,7 +16,7 @@ from nsgrid._native import core
 from nsgrid._util.checks import Array
 from nsgrid.estimation._denoising import LEAST_PIXELS, Noise, NoiseFit, fit_noise, region_masks
 from nsgrid.estimation._problem import Problem, Regression
-from nsgrid.estimation._record import SHORTFALL, Calibration, Estimate, as_correlations
+from nsgrid.estimation._record import SHORTFALL, Estimate, NoisyCovariates, as_correlations
 from nsgrid.estimation._search import POLISH_BUDGET
 from nsgrid.estimation._uncertainty import Parameter, normal_parameter
 from nsgrid.linalg import ConvergenceError, Model, System
@@ -35,7 +35,7 @@ class Denoised:
     """A problem whose covariates have lost their expected noise."""
 
     problem: Problem
-    calibration: Calibration
+    calibration: NoisyCovariates
     fits: list[NoiseFit]
 
 
@@ -49,7 +49,7 @@ def denoise(problem: Problem, noise: Noise, pattern: Model) -> Denoised:
         fits.append(fit)
     regression = Regression(layout, covariates, problem.regression.mean)
     offset = regression.least_squares(problem.y)
-    calibration = Calibration(noise, {name: measured[name] for name in noise})
+    calibration = NoisyCovariates(noise, {name: measured[name] for name in noise})
     return Denoised(
         Problem.checked(problem.y, regression, offset, problem.scale), calibration, fits
     )

@@ -35,6 +35,9 @@ _FINE_SMOOTHNESS = 2.0
 _TRIED, _PROMISING_GAIN = (1, 4), 3.0
 # In standard errors of the neighbours' correlation. White noise passes it once in 30,000 times.
 _ALIKE = 4.0
+# Noise that is surely below this share of the variance is ignored. A covariate so smooth, such as
+# a formula of the coordinates, has a covariance too near singular to solve with.
+_NEGLIGIBLE = 1e-7
 # In the energy norm: far below the error of any estimate of the noise.
 _TOLERANCE = 1e-5
 
@@ -204,7 +207,9 @@ def fit_noise(
             estimation, found = _fit_scales(problem, kernel, budget)
             at, covariance = found.best, vector_covariance(estimation.space, found.best)
             problem.release_memory()
-            yield NoiseFit(name, k, estimation, at.x, covariance, at.coefficients, found.converged)
+            fit = NoiseFit(name, k, estimation, at.x, covariance, at.coefficients, found.converged)
+            if sum(fit.variance) > _NEGLIGIBLE * problem.scale**2:
+                yield fit
 
 
 def _fit_scales(

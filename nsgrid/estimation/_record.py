@@ -28,7 +28,7 @@ _ALIASED = Parameter(0.0, math.inf, (-math.inf, math.inf), "unidentified")
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class NoisyCovariates:
     """What a fit on denoised covariates was given."""
 
     #: The checked `covariate_noise`.
@@ -53,7 +53,7 @@ class Estimate:
     #: Of the exact score.
     evaluations: int
     notes: tuple[str, ...]
-    calibration: Calibration | None = field(default=None, kw_only=True)
+    calibration: NoisyCovariates | None = field(default=None, kw_only=True)
 
     @property
     def shortfall(self) -> str | None:

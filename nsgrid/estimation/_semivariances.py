@@ -95,12 +95,12 @@ class Semivariances:
                 kernels[process] = fitted + QuasiMatern(size, _LONG_RANGE * pixel, 1, 0)
         return tuple(patterns), tuple(kernels)
 
-    def at(self, lags: Sequence[int], axis: int | None = None) -> tuple[Array, Array]:
+    def at(self, lags: Sequence[int]) -> tuple[Array, Array]:
         """The semivariances `[region, lag]`, and the standard errors of their logarithms.
 
-        Lags are whole pixels along `axis`, or by default along each axis that is long enough.
+        Lags are whole pixels, along each axis that is long enough.
         """
-        logs, gradients = self.logarithms([self.along(int(lag), axis) for lag in lags])
+        logs, gradients = self.logarithms([self.along(lag) for lag in lags])
         return np.exp(logs), self._errors(gradients)
 
     def _errors(self, gradients: Array) -> Array:
@@ -124,10 +124,8 @@ class Semivariances:
                 hidden[process] += error * max(densities[0] - densities[1], 0) / mass
         return hidden * self.scale**2
 
-    def along(self, lag: int, axis: int | None = None) -> Directions:
+    def along(self, lag: int) -> Directions:
         both = [(lag, 0), (0, lag)]
-        if axis is not None:
-            return [both[axis]]
         return [each for each, n in zip(both, self.space.layout.grid.shape, strict=True) if lag < n]
 
     def logarithms(self, lags: Sequence[Directions]) -> tuple[Array, Array]:
