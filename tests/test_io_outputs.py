@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from nsgrid._cli import main
 from nsgrid.io import Grid, open_raster, read, sinks, write, write_with_std
 
 rasterio = pytest.importorskip("rasterio")
@@ -262,6 +263,18 @@ def test_integers_keep_the_inputs_scale_offset_and_marker(tmp_path, tiled):
     with rasterio.open(path) as file:
         assert (file.scales, file.offsets, file.nodata) == ((0.02,), (200,), 8)
         assert_array_equal(file.read(1), stored)
+
+
+def test_the_command_writes_the_type_that_it_is_asked_for(tmp_path):
+    stored = np.random.default_rng(0).integers(9, 900, IMAGE.shape).astype("i2")
+    stored[2, 3] = -1
+    with rasterio.open(source := geotiff(tmp_path / "a.tif", stored, nodata=-1), "r+") as file:
+        file.update_tags(units="m")
+    words = ["fill", str(source), "-o", str(tmp_path / "b.tif"), "--figure", "none"]
+    assert main([*words, "--dtype", "int16"]) == 0
+    with rasterio.open(tmp_path / "b.tif") as mean, rasterio.open(tmp_path / "b_std.tif") as std:
+        assert (mean.dtypes, std.dtypes, std.units) == (("int16",), ("int16",), ("m",))
+        assert_array_equal(mean.read(1) == stored, stored >= 0)
 
 
 def test_no_value_wraps_around_or_turns_into_a_gap(tmp_path):

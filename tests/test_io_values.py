@@ -210,3 +210,9 @@ def test_sound_classic_files_are_read(tmp_path, dtype):
             file.createDimension(name, size)
         file.createVariable("v", dtype, ("time", "y", "x"))[:] = values
     assert_array_equal(read(f"{tmp_path}/a.nc:v:3").values, values[2])
+
+
+@pytest.mark.parametrize("marker", [{}, {"_FillValue": np.int8(-1)}])
+def test_an_undecoded_dataarray_is_unsigned_as_xarray_has_it(marker):
+    array = xarray.DataArray(np.int8([[1, -1], [-9, 3]]), attrs={"_Unsigned": "true"} | marker)
+    assert_array_equal(unlabel(array, 1)[0], xarray.decode_cf(array.to_dataset(name="v")).v)

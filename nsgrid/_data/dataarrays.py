@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nsgrid._data.axis_names import axis_of
 from nsgrid._data.geometry import Spacing
 from nsgrid._data.lattice import even_step, slack
-from nsgrid._data.packing import gap_markers, marked_gaps
+from nsgrid._data.packing import gap_markers, marked_gaps, meant_type
 from nsgrid._util.checks import as_array
 from nsgrid._util.optional import require
 
@@ -161,9 +161,13 @@ def squeezed(array: Any, keep: tuple[Hashable, ...] = (), least: int = 2) -> Any
 
 
 def with_gaps(array: Any) -> Any:
-    """With NaN for a no-data value that xarray was not asked to decode."""
-    if not gap_markers(array.attrs) or array.dtype.kind not in "iuf":
+    """With NaN for a no-data value that xarray was not asked to decode, and `_Unsigned` heeded."""
+    if array.dtype.kind not in "iuf":
         return array
+    dtype = meant_type(array.dtype, array.attrs)
+    meant = array if dtype == array.dtype else array.astype(dtype)
+    if not gap_markers(array.attrs):
+        return meant
     gaps = require("xarray", "xarray").apply_ufunc(
         marked_gaps,
         array,
@@ -171,7 +175,7 @@ def with_gaps(array: Any) -> Any:
         dask="parallelized",
         output_dtypes=[bool],
     )
-    return array.astype(float).where(~gaps)
+    return meant.astype(float).where(~gaps)
 
 
 def _step(array: Any, dim: Hashable) -> float | None:

@@ -34,6 +34,8 @@ class Request:
     bytes_per_pixel: float = BYTES_PER_PIXEL["read"]
     #: Whether all the bands or layers are wanted, where the name does not choose one.
     stacked: bool = False
+    #: The key of the one array that is needed, which spares a reader the walk through the rest.
+    only: str | None = None
 
     def error(self, message: str) -> FileError:
         return FileError(f"{self.path}: {message}")

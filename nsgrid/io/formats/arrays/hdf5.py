@@ -22,7 +22,7 @@ from nsgrid.io.formats.arrays.variables import Contents, Variable, sibling
 @contextlib.contextmanager
 def opened(request: Request) -> Iterator[Contents]:
     h5py = require("h5py", "io")
-    variables = {}
+    variables: dict[str, Variable] = {}
 
     def visit(key: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or item.shape is None:
@@ -31,6 +31,9 @@ def opened(request: Request) -> Iterator[Contents]:
             variables[key] = _describe(file, key, item)
 
     with request.reading("HDF5"), h5py.File(request.path, "r") as file:
+        if request.only:
+            yield Contents({request.only: _describe(file, request.only, file[request.only])})
+            return
         file.visititems(visit)
         # The walk lists an array once, but NeXus files link it under further names.
         name = request.name or ""

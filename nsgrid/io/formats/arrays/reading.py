@@ -48,7 +48,7 @@ def _load(opener: Opener, request: Request, selection: Selection, window: Block)
     axes = [*selection.image_axes[::-1], selection.layer_axis]
     parts = dict(zip(axes, window[::-1], strict=False))
     index = tuple(parts.get(axis, part) for axis, part in enumerate(selection.index))
-    with opener(request) as contents:
+    with opener(replace(request, only=selection.key)) as contents:
         variable = contents.variables[selection.key]
         values = unpack(request, variable.load(index), variable.attributes)
     if selection.layer_axis is not None:

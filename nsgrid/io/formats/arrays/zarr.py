@@ -28,8 +28,9 @@ def opened(request: Request) -> Iterator[Contents]:
     zarr = require("zarr", "distributed")
     with request.reading("Zarr"):
         node = zarr.open(request.path.resolve(), mode="r")
-        if isinstance(node, zarr.Array):
-            yield Contents({"": _describe("", {"": node})})
+        if request.only or isinstance(node, zarr.Array):
+            key = request.only or ""
+            yield Contents({key: _describe(key, {key: node[key] if key else node})})
             return
         members = sorted(node.members(max_depth=None), key=lambda member: member[0])
         arrays = {key: each for key, each in members if isinstance(each, zarr.Array)}

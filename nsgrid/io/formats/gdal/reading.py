@@ -171,7 +171,8 @@ def _describe(request: Request, dataset: Any, band: int, label: str, chosen: boo
     grid = Grid(
         blank(dataset.shape),
         name=dataset.descriptions[band - 1] or f"{label} {numbered}".strip(),
-        units=dataset.units[band - 1] or "",
+        # rioxarray writes them as a tag.
+        units=dataset.units[band - 1] or (dataset.tags() | dataset.tags(band)).get("units", ""),
     )
     tags = {key: text for key, text in dataset.tags().items() if key != COORDINATE_UNITS}
     if microscopy.describes_storage(tags.get(microscopy.DESCRIPTION, "")):
