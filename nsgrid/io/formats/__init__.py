@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def _read_whole(read: Callable[[Request], Grid]) -> Open:
 def _write_whole(write: Callable[[Path, Grid, Encoding], None]) -> Create:
     @contextlib.contextmanager
     def create(path: Path, header: Grid, encoding: Encoding, side: int | None) -> Iterator[Sink]:
-        stored = np.empty(header.values.shape, encoding.dtype)
+        stored: Any = np.empty(header.values.shape, encoding.dtype)
         yield lambda window, values: stored.__setitem__((..., *window), values)
         write(path, replace(header, values=stored), encoding)
 
