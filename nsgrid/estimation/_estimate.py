@@ -16,6 +16,7 @@ from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._record import Estimate, summarise
 from nsgrid.estimation._scoring import Maximum, QuadraticModel, noise_gain
 from nsgrid.estimation._search import finish, first_solvable, search
+from nsgrid.estimation._wrapping import wrapping_notes
 from nsgrid.linalg import (
     Layout,
     Model,
@@ -62,8 +63,10 @@ def estimate(
     rng = np.random.default_rng(settings.seed)
     found, log_likelihoods = find_maximum(estimation, settings, start, rng, report)
     found = replace(found, best=with_exact_information(estimation.space, found.best, rng))
+    result = summarise(estimation, found, log_likelihoods, settings.seed)
+    notes = wrapping_notes(estimation, found.best, result.parameters)
     report("Done", 1)
-    return summarise(estimation, found, log_likelihoods, settings.seed)
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def find_maximum(
