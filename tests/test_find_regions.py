@@ -6,7 +6,7 @@ import pytest
 import nsgrid
 from nsgrid import Covariance, QuasiMatern, find_regions, rand_index
 from nsgrid.datasets import make_scene
-from nsgrid.partition._splits import _foam
+from nsgrid.partition._confidence import agreement
 
 
 def noise(*shape, seed=0):
@@ -28,6 +28,8 @@ def check(found, y, least=100):
     assert np.all(np.diff(sizes) <= 0)
     if found.n_regions > 1:
         assert np.bincount(labels[~np.isnan(y)], minlength=len(sizes)).min() >= least
+    assert found.confidence.shape == y.shape
+    assert 0 < found.confidence.min() <= found.confidence.max() <= 1
     np.testing.assert_array_equal(labels, min(found.candidates, key=lambda c: c.bic).labels)
 
 
@@ -93,11 +95,6 @@ def test_thin_images(shape):
 def test_tiny_images_are_one_region(shape, method):
     found = find_regions(noise(*shape), method=method, candidates=1)
     np.testing.assert_array_equal(found.labels, np.zeros(shape))
-
-
-def test_foam_of_a_long_row_stays_small():
-    foam = _foam(np.ones((1, 50_000), bool), np.zeros((1, 50_000), bool), np.random.default_rng(0))
-    assert 100 < foam.max() < 1000
 
 
 def test_constant_patch_is_a_region():
@@ -170,3 +167,76 @@ def test_tissue_is_parted_from_its_slide(data_folder):
     slide, tissue = labels[:15, :15], labels[60:, 60:]
     assert len(np.unique(slide)) == 1
     assert np.mean(tissue == slide[0, 0]) < 0.2
+
+
+TURNS = [np.flipud, np.fliplr, np.transpose]
+
+
+@pytest.mark.parametrize(
+    ("shape", "gaps"), [((40, 63), "clouds"), ((45, 58), "none"), ((90, 100), "sparse")]
+)
+def test_no_direction_or_seed_is_preferred(shape, gaps):
+    x = noise(*shape, seed=2)
+    y = make_scene("strong", shape, gaps=gaps.replace("sparse", "none"), rng=4).y + x / 2
+    if gaps == "sparse":
+        y = np.where(noise(*shape, seed=3) > 1, two_variances(*shape)[0], np.nan)
+    plain = find_regions(y, covariates=x)
+    assert plain.n_regions > 1
+    for seed, turn in enumerate(TURNS, start=1):
+        turned = find_regions(turn(y), covariates=turn(x), rng=seed)
+        assert np.mean(turn(turned.labels) == plain.labels) > 0.999
+        assert np.mean(np.abs(turn(turned.confidence) - plain.confidence)) < 1e-3
+
+
+def test_a_crop_or_slight_noise_changes_little(data_folder):
+    y = np.log(np.load(data_folder / "laicpms_tissue.npz")["P31"])
+    plain = find_regions(y)
+    assert plain.n_regions > 1
+    assert rand_index(find_regions(y[2:, :-1]), plain.labels[2:, :-1]) > 0.95
+    step = np.median(np.abs(np.diff(y)))
+    assert rand_index(find_regions(y + 0.03 * step * noise(*y.shape)), plain) > 0.95
+
+
+def test_regions_that_differ_only_in_level_or_direction():
+    truth = two_variances(40, 60)[1]
+    assert rand_index(find_regions(noise(40, 60) + 4 * truth), truth) > 0.97
+    white = noise(41, 61)
+    streaks = np.where(truth, (white[1:] + white[:-1])[:, 1:], (white[:, 1:] + white[:, :-1])[1:])
+    assert rand_index(find_regions(streaks), truth) > 0.95
+
+
+def test_confidence_is_low_where_labels_are_wrong():
+    scene = make_scene("medium", (60, 120), rng=2)
+    found = find_regions(scene.y)
+    right = agreement(found.labels, scene.regions)
+    assert np.mean(found.confidence >= 0.95) > 0.4
+    assert right[found.confidence >= 0.95].mean() > 0.97
+    assert np.mean(found.confidence[~right] < 0.9) > 0.5
+
+
+def test_a_stack_pools_layers_that_each_see_a_part():
+    thirds = np.broadcast_to(np.arange(75) // 25, (36, 75))
+    stack = noise(4, 36, 75) * np.where([thirds == 0, thirds == 2, thirds < 0, thirds < 0], 5, 1)
+    stack[noise(*stack.shape, seed=1) > 1] = np.nan
+    stack[2], stack[3] = np.nan, 7
+    found = find_regions(stack)
+    assert found.labels.shape == found.confidence.shape == thirds.shape
+    assert rand_index(found, thirds) > 0.97
+    with pytest.raises(ValueError, match="takes one"):
+        find_regions(stack, method="merge")
+
+
+def test_copies_of_a_layer_add_no_evidence():
+    y = make_scene("strong", (30, 44), rng=3).y
+    one, many = find_regions(y), find_regions([y, 2 * y, -y])
+    np.testing.assert_array_equal(many.labels, one.labels)
+    assert many.candidates[1].bic == pytest.approx(one.candidates[1].bic, rel=0.01)
+
+
+def test_a_labelled_stack_gives_labelled_regions():
+    xr = pytest.importorskip("xarray")
+    y, truth = two_variances(20, 30)
+    cube = xr.DataArray(np.dstack([y, noise(20, 30, seed=1)]), dims=("y", "x", "band"))
+    found = find_regions(cube)
+    assert found.labels.dims == found.confidence.dims == ("y", "x")
+    assert rand_index(found, truth) > 0.95

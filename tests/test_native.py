@@ -1,7 +1,6 @@
 """Every entry to C refuses a buffer of the wrong size, and an index that would leave one."""
 
 import dataclasses
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -40,11 +39,6 @@ def factor(stencils):
     return core.Factor(stencils, np.ones((1, N_LAGS)), LABELS, None, 1)
 
 
-def texture(**changes):
-    arrays = {"mean": np.zeros(14), "scatter": np.eye(14), "slopes": np.zeros(1)}
-    return SimpleNamespace(**arrays | changes, patch_dof=5.0, spread=1.0, dof=5.0)
-
-
 FIELDS, PANELS, WEIGHTS = np.ones((2, CELLS)), np.ones((1, CELLS, 4)), np.ones((N_LOCAL, *SHAPE))
 LAYERS, MATRICES = np.full(CELLS, 3, np.uint16), np.eye(2)[None]
 STACKS, STACK_PANELS = np.ones((1, 2 * CELLS)), np.ones((1, 2 * CELLS, 4))
@@ -56,18 +50,9 @@ BLOCKS = core.BlockFactor(
 )
 NEAREST = np.arange(CELLS, dtype=np.int32).reshape(SHAPE)
 TILES = core.Tiles(ints(0), NEAREST, ints([0, 0]), 1)
-IMAGE, SEEN = np.ones((*SHAPE, 2)), np.full(SHAPE, 2**14 - 1, np.uint16)
-PATCHES = core.Patches(IMAGE, IMAGE, SEEN)
-MAP = np.pad(ints([0, 0, 1, 1], [0, 0, 1, 1], dtype=np.int16), 2, constant_values=-1)
-PIXELS, PATTERNS = ints(18, 19), ints(3, 5, dtype=np.uint16)
-OFF_IMAGE = [ints(17, 19), ints(18, CELLS)]
-TEXTURE = (
-    texture(),
-    texture(mean=np.zeros(13)),
-    texture(scatter=np.eye(13)),
-    texture(slopes=np.zeros(0)),
-)
-PATTERNED = [TEXTURE, (PIXELS, *OFF_IMAGE), (PATTERNS, PATTERNS[:1], PATTERNS + 2**14)]
+PATCH_ARGUMENTS = np.ones((6, 7)), np.zeros((4, 5), np.int16), np.eye(9)[None], 5.0, 0.1
+PATCHES = core.Patches(*PATCH_ARGUMENTS, ints(0, 1), ints(0, 1, 1))
+WANTED, SINGLE = np.ones((2, 2), np.uint8), np.ones((2, 4, 2, 3), np.float32)
 SMALLER = convolution((0, 0, 5, 8), labels=LABELS[:5])
 STENCIL_CHOICES = (
     STENCILS,
@@ -171,22 +156,16 @@ ENTRIES = {
         cut(np.ones((1 + N_LOCAL, 25)), 0, 1), cut(FIELDS[0], 0), cut(LABELS, 0, 1),
         cut(WEIGHTS, 0, 1, 2), cut(NEAREST.ravel(), 0), (CELLS, CELLS - 1), cut(FIELDS, 1), 1,
     ]),
-    "Patches": (core.Patches, [cut(IMAGE, 0, 1, 2), cut(IMAGE, 0, 1, 2), cut(SEEN, 0, 1)]),
-    "own_patterns": (PATCHES.own_patterns, [cut(MAP, 0, 1), (PIXELS, *OFF_IMAGE)]),
-    "costs": (PATCHES.costs, [TEXTURE, (PIXELS, *OFF_IMAGE), cut(MAP, 0, 1), 0.5]),
-    "costs_given": (PATCHES.costs_given, PATTERNED),
-    "moments": (PATCHES.moments, PATTERNED),
-    "innovations": (PATCHES.innovations, PATTERNED),
-    "scores": (PATCHES.scores, [*PATTERNED, (ints(0, 1), ints(0), ints(-1, 0)), (2, 1)]),
-    "anneal": (PATCHES.anneal, [
-        ([texture()] * 2, [], [texture(), TEXTURE[1]]),
-        (*cut(MAP.copy(), 0, 1), np.abs(MAP), np.where(MAP == 1, np.int16(2), MAP)),
-        (np.ones(3, np.uint8), np.ones(1, np.uint8)), 0.5, 1.0, np.ones(1), 0,
+    "Patches": (core.Patches, [
+        cut(PATCH_ARGUMENTS[0], 0, 1), (*cut(PATCH_ARGUMENTS[1], 0, 1), PATCH_ARGUMENTS[1] + 1),
+        cut(PATCH_ARGUMENTS[2], 0, 1, 2), 5.0, 0.1, (ints(0, 1), ints(), ints(1, 0), ints(-1, 0)),
+        (ints(0, 1, 1), ints(0, 2, 1)),
     ]),
-    "boundary_lengths": (core.boundary_lengths, [MAP, (2, 1)]),
-    "curve_values": (core.curve_values, [
-        cut(np.ones((2, *SHAPE), np.float32), 0, 1, 2), cut(ints(1, -1), 0),
-        cut(np.ones((2, 2), np.float32), 0, 1), cut(np.ones(SHAPE, np.uint8), 0, 1), 0.9, 3,
+    "moments": (PATCHES.moments, [cut(WANTED.astype(np.float32), 0, 1)]),
+    "costs": (PATCHES.costs, [cut(np.ones((1, 4)), 0, 1), cut(WANTED, 0, 1)]),
+    "errors": (PATCHES.errors, [cut(WANTED, 0, 1), cut(SINGLE[0].copy(), 0, 1, 2)]),
+    "potts_shares": (core.potts_shares, [
+        cut(SINGLE[0, :2], 0, 1, 2), cut(SINGLE[0], 0, 1, 2), cut(SINGLE.copy(), 0, 1, 2, 3), 3,
     ]),
 }  # fmt: skip
 

@@ -33,8 +33,8 @@ def bytes_to_fill_stack(layers: int, pixels: int, threads: int) -> int:
     return (220 * layers + (1400 + 32 * min(layers, 33)) * min(threads, layers)) * pixels
 
 
-def bytes_to_find_regions(pixels: int, layers: int, threads: int) -> int:
-    return (200 + 24 * layers + 40 * threads) * pixels
+def bytes_to_find_regions(pixels: int, grids: int) -> int:
+    return (400 + 40 * grids) * pixels
 
 
 class MemoryLimitError(MemoryError, ValueError):

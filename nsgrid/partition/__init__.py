@@ -1,7 +1,27 @@
 """Find the regions of an image within which its texture is the same."""
 
+from nsgrid.partition._confidence import DOUBTFUL, draw_labels, remarks
 from nsgrid.partition._find import find_regions
-from nsgrid.partition._partition import Candidate, Partition
+from nsgrid.partition._partition import (
+    Candidate,
+    Partition,
+    aligned,
+    framed,
+    pack_partition,
+    unpack_partition,
+)
 from nsgrid.partition._rand import rand_index
 
-__all__ = ["Candidate", "Partition", "find_regions", "rand_index"]
+__all__ = [
+    "DOUBTFUL",
+    "Candidate",
+    "Partition",
+    "aligned",
+    "draw_labels",
+    "find_regions",
+    "framed",
+    "pack_partition",
+    "rand_index",
+    "remarks",
+    "unpack_partition",
+]

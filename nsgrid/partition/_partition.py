@@ -1,6 +1,7 @@
 """What `find_regions` returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from nsgrid._data.dataarrays import Frame
 from nsgrid._data.geometry import Pair
-from nsgrid._util.checks import Labels
+from nsgrid._util.checks import Array, Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,8 @@ class Candidate:
     n_regions : int
     bic : float
         Lower is better. For ``method="merge"``, the BIC with independent blocks. For
-        ``"refined"``, minus twice the search's gains on its way from a single region. Neither
-        can be compared with a `Fit`'s.
+        ``"refined"``, minus twice the search's gains, less its prices, on the way from a single
+        region. Neither can be compared with a `Fit`'s.
     cutoff : float or None
         The p-value below which ``method="merge"`` kept two regions apart.
     """
@@ -67,11 +68,17 @@ class Partition:
     method : str
     candidates : tuple of Candidate
         The partitions that were compared, in the order made. `labels` has the lowest `bic`.
+    confidence : ndarray
+        For every pixel, the probability that its label is right. For ``method="merge"``, it is the
+        share of the candidates that agree. It is None in a pickle from nsgrid 0.1.
     """
 
     labels: Labels
     method: str
     candidates: tuple[Candidate, ...]
+    confidence: Array | None = None
+    # Whether the texture changes gradually across the boundaries.
+    _gradual: bool = False
 
     @property
     def n_regions(self) -> int:
@@ -85,3 +92,67 @@ class Partition:
             f"Partition(shape={self.labels.shape}, n_regions={self.n_regions}, "
             f"method={self.method!r})"
         )
+
+
+def is_gradual(partition: Partition) -> bool:
+    """Whether its boundaries are steps through a gradient of texture."""
+    return partition._gradual
+
+
+def framed(partition: Partition, frame: Frame) -> Partition:
+    """A partition of plain grids, in the form that the image came in."""
+    confidence = partition.confidence
+    return replace(
+        partition,
+        labels=frame.label(partition.labels, "labels", "regions"),
+        candidates=tuple(replace(each, _frame=frame) for each in partition.candidates),
+        confidence=None if confidence is None else frame.label(confidence, "labels", "confidence"),
+    )
+
+
+def aligned(partition: Partition, frame: Frame, labels: Labels) -> Partition:
+    """A partition that a user passed, on plain grids, with the `labels` that a fit made of it."""
+
+    def plain(grid: Any, outside: float) -> Array:
+        values = np.asarray(frame.align(grid, "regions", labels.shape), float)
+        return np.nan_to_num(values, nan=outside)
+
+    candidates = tuple(
+        make_candidate(plain(each.labels, 0).astype(int), 1, labels.shape, each.bic, each.cutoff)
+        for each in partition.candidates
+    )
+    confidence = None if partition.confidence is None else plain(partition.confidence, 0.5)
+    return replace(partition, labels=labels, candidates=candidates, confidence=confidence)
+
+
+def pack_partition(partition: Partition) -> tuple[dict[str, Any], dict[str, Any]]:
+    """All but the labels of a partition of plain grids: a record for JSON, and arrays by name."""
+    record = {
+        "method": partition.method,
+        "gradual": partition._gradual,
+        "has_confidence": partition.confidence is not None,
+        "candidates": [{"bic": each.bic, "cutoff": each.cutoff} for each in partition.candidates],
+    }
+    arrays = {
+        f"candidate{i}": each.labels.astype(np.min_scalar_type(-each.n_regions))
+        for i, each in enumerate(partition.candidates)
+    }
+    return record, {**arrays, "confidence": partition.confidence}
+
+
+def unpack_partition(
+    record: dict[str, Any], read: Callable[[str], Array], labels: Labels
+) -> Partition:
+    """`read` gives a finite grid by its name."""
+    candidates = []
+    for i, each in enumerate(record["candidates"]):
+        grid = read(f"candidate{i}")
+        if not 0 <= grid.min() <= grid.max() < grid.size:
+            raise ValueError(f"candidate{i} does not hold labels")
+        cutoff = None if each["cutoff"] is None else float(each["cutoff"])
+        candidates.append(make_candidate(grid.astype(int), 1, labels.shape, each["bic"], cutoff))
+    confidence = read("confidence") if record["has_confidence"] else None
+    if confidence is not None and not 0 <= confidence.min() <= confidence.max() <= 1:
+        raise ValueError("confidence is not a probability")
+    method, gradual = str(record["method"]), record["gradual"] is True
+    return Partition(labels, method, tuple(candidates), confidence, gradual)

@@ -1,190 +1,218 @@
-"""The search for the number of regions: split one, polish all, join what is alike, and repeat."""
+"""The search for the number of regions: split the one that gains most, for as long as that pays.
 
-import itertools
+Nothing in it is random, and every step treats all directions alike. Gains and prices are in units
+of log-likelihood.
+"""
+
 import math
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from nsgrid._util.checks import Mask
-from nsgrid._util.progress import Report, silent
-from nsgrid.partition._canvas import Canvas
-from nsgrid.partition._moves import least_size, polish, reassign, refit
-from nsgrid.partition._segmentation import Segmentation, doubt_about_levels, unevenness_of_split
-from nsgrid.partition._splits import (
-    sides_of_curves,
-    split_along_foam,
-    split_by_level,
-    split_by_texture,
-    split_off,
+from nsgrid.partition._boundaries import (
+    FAR,
+    NEAR,
+    measure_contrasts,
+    outward_costs,
+    settle,
+    sharpen,
 )
-from nsgrid.partition._texture import first_guess
+from nsgrid.partition._cells import Field
+from nsgrid.partition._image import Image, Textures, interiors
+from nsgrid.partition._potts import boundary_length, link_weights
+from nsgrid.partition._proposals import Features
 
-#: Like `map`, and possibly on several threads.
-Mapper: TypeAlias = Callable[..., Iterable[Any]]
-_Proposal: TypeAlias = Callable[[np.random.Generator], Segmentation | None]
+# Splits are judged on single pixels, or on this many cells if that is fewer.
+_MOST_FINE_CELLS = 30_000
+# Rounds of `settle` for a split within its region, and then for all regions together.
+_SPLIT_ROUNDS, _JOINT_ROUNDS = 3, 4
+# Up to this many splits are judged, if they promise this share of the best promise and the price.
+_TRIES, _CLOSE = 3, 0.55
+# Before a boundary has found its jumps, a split has only this share of the price on length to pay.
+_PROMISED_PRICE = 0.3
+# Textures whose log-likelihoods differ by less than this for a pixel place a boundary too poorly,
+# so that it has to look far for a jump. Heavy-tailed images have edges everywhere, and must not.
+_FAINT, _LIGHT_TAILS, _FAR_PASSES = 0.04, 0.3, 3
 
-# The blurs from which splits by texture start, in pixels, for a region of up to _USUAL_SIZE.
-_WIDTHS = (4.0, 10.0)
-_USUAL_SIZE = 16_000
-# In a larger region a foam doubles the time, and the boundary comes out no better.
-_MOST_FOR_FOAM = 20_000
-_FOAM_ROUNDS, _PATIENCE = 5, 2
-# The smooth curves that are polished and judged.
-_CURVES = 3
-# A split leaves no doubt if it gains this much for each unit of its length.
-_PLAIN = 2.0
-# A split that loses less than this may yet pay once it is polished.
-_HOPE = 8.0
-# The least gain that counts as progress.
-_LEAST_GAIN = 5.0
-# Sweeps of annealing.
-_QUICK, _SLOW = 20, 40
-
-
-def search(
-    canvas: Canvas, most: int, rng: np.random.Generator, run: Mapper = map, report: Report = silent
-) -> Iterator[tuple[Segmentation, float]]:
-    """Yield ever better segmentations with at most `most` regions, from one region onwards.
-
-    With each comes its gain in penalised log-likelihood over the one before.
-    """
-    state = refit(canvas, canvas.blank, [first_guess(canvas)], [0], steps=20)
-    yield state, 0.0
-    settled: list[Mask] = []
-    for attempt in range(3 * most + 2):
-        report("Finding regions", 1 - 0.8**attempt)
-        label = _next_to_split(state, settled)
-        if label is None:
-            break
-        trial = _best_split(state, label, rng, run)
-        if trial is not None and _gain(state, trial) > -_HOPE * state.unevenness**2:
-            trial = _join_alike(_settle(trial, rng, run), most, run)
-        grew = trial is not None and len(trial) > len(state)
-        gain = _gain(state, trial) if trial and len(trial) <= most else 0
-        if not (grew and gain > 0):
-            settled.append(state.labels == label)
-        if trial and gain > (0 if grew else _LEAST_GAIN):
-            state = refit(canvas, trial.labels, trial.textures, range(len(trial)), steps=4)
-            yield state, gain
-    if len(state) > 1:
-        final = _settle(state, rng, run)
-        if (gain := _gain(state, final)) > 0:
-            yield final, gain
+# The prices are just above what the search gains on stationary fields. That of a pixel of boundary
+# is for each unit of `Texture.leverage`, with which the false jumps in a field grow.
+_PER_LENGTH = 0.8
+_PER_REGION = 30.0
+# No stationary model holds over a real image, and the more pixels it has, the more any split gains.
+# So where tails are heavy, a region costs this much for each pixel of the image's side, times a
+# power of the regions that there are already, since later splits have more close alternatives,
+_PER_SIDE, _STEEPNESS = 0.5, 1.25
+# or this share of all the gains so far for each unit of overdispersion above a Gaussian field's.
+_PER_GAIN, _GAUSSIAN_OVERDISPERSION = 0.055, 2.0
+# The share of a region in the surroundings of its pixels: for a stripe 7 pixels wide, and 14.
+_THIN, _THICK = 0.45, 0.7
 
 
-def _gain(old: Segmentation, new: Segmentation) -> float:
-    """The fall in energy. A missing boundary makes a segmentation uneven, so the evener judges."""
-    if len(old) == len(new):
-        unevenness = min(old.unevenness, new.unevenness)
-        return old.shape_energy(unevenness) - new.shape_energy(unevenness)
-    unevenness = unevenness_of_split(*sorted((old, new), key=len))
-    doubt = doubt_about_levels(old, new) if len(old) == 1 else 0
-    return old.energy(unevenness) - new.energy(unevenness) - doubt
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """Regions with their textures."""
+
+    textures: list[Textures]
+    #: `[region, cell]`, on the coarse cells and on the fine.
+    shares: Field
+    fine_shares: Field
+    #: Minus the log-likelihood, and the length of the boundaries in pixels.
+    cost: float
+    length: float = 0.0
+    overdispersion: float = 1.0
+    #: What its last split gained, less the price of its boundary, and the price of the new region.
+    gain: float = 0.0
+    price: float = 0.0
+
+    @property
+    def profit(self) -> float:
+        return self.gain - self.price
 
 
-def _best(states: Iterable[Segmentation]) -> Segmentation:
-    states = list(states)
-    unevenness = min(state.unevenness for state in states)
-    return min(states, key=lambda state: state.shape_energy(unevenness))
+@dataclass(frozen=True, eq=False)
+class _Split:
+    #: A rough guess at its gain.
+    promise: float
+    region: int
+    textures: list[Textures]
+    shares: Field
 
 
-def _next_to_split(state: Segmentation, settled: list[Mask]) -> int | None:
-    """The largest region that is unlike all those that could not be split."""
-    for label in np.argsort(-state.sizes, kind="stable"):
-        inside = state.labels == label
-        slack = 0.15 * np.count_nonzero(inside)
-        if state.sizes[label] >= 2 * least_size(state.canvas.n_covariates) and all(
-            np.count_nonzero(inside ^ old) > slack for old in settled
-        ):
-            return int(label)
-    return None
+class Search:
+    """`least` is the fewest observed pixels that a region may hold."""
+
+    def __init__(self, image: Image, least: int) -> None:
+        self.image, self.least = image, least
+        self.fine = image.on_cells(max(1, math.sqrt(image.observed.size / _MOST_FINE_CELLS)))
+
+    def run(self, most: int) -> Iterator[Segmentation]:
+        """Yield one region, then two, and so on. The last may be one whose split does not pay."""
+        textures, shares = [self.image.whole], np.ones((1, *self.fine.cells.shape), np.float32)
+        cost = first = _total_cost(self.fine, self.fine.costs(textures), shares)
+        state = Segmentation(textures, self.image.cells.interpolate(shares), shares, cost)
+        yield state
+        while len(state.textures) < most and state.profit >= 0:
+            if (best := self._best_split(state, first - state.cost)) is None:
+                return
+            yield (state := best)
+
+    def _best_split(self, state: Segmentation, so_far: float) -> Segmentation | None:
+        """Judge the most promising split, and others that come close to it or may be faint."""
+        best, splits = None, self._splits(state)
+        for split in splits[:_TRIES]:
+            # A promise leaves out most of what jumps add, which decides among small gains.
+            enough = _CLOSE * max(splits[0].promise, best.price) if best else 0
+            if enough > 2 * _PER_REGION and split.promise < enough:
+                break
+            trial = self._judged(state, split, so_far)
+            if trial and (not best or trial.profit > best.profit):
+                best = trial
+        return best
+
+    def _splits(self, state: Segmentation) -> list[_Split]:
+        """Distinct ways to split a region, the most promising first."""
+        features = Features(self.image, state.textures, state.shares)
+        labels, found = state.shares.argmax(axis=0), []
+        for region, textures in enumerate(state.textures):
+            if self.image.sizes(labels == region) >= 2 * self.least:
+                found += self._splits_of(region, textures, labels == region, features)
+        distinct: list[_Split] = []
+        for split in sorted(found, key=lambda split: -split.promise):
+            if not any(self._alike(split, other) for other in distinct):
+                distinct.append(split)
+        return distinct
+
+    def _splits_of(
+        self, region: int, textures: Textures, inside: Mask, features: Features
+    ) -> Iterator[_Split]:
+        image = self.image
+        before = image.costs([textures], ndimage.maximum_filter(inside, 3))
+        whole = _total_cost(image, before, inside[None].astype(np.float32))
+        links = link_weights(image.prices * inside)
+
+        def split(pair: list[Textures], shares: Field, costs: Field, rate: float) -> _Split:
+            # Coarse cells cannot follow a sharp jump. Where that tells, the interiors decide.
+            inner = ((before - costs).mean(axis=1) * interiors(shares) ** 2).sum(dtype=float)
+            gain = max(whole - _total_cost(image, costs, shares), inner)
+            price = rate * _per_length(textures) * boundary_length(shares, links)
+            return _Split(gain * _thickness(image, shares) - price, region, pair, shares)
+
+        for side in features.proposals(inside):
+            proposed = (inside * np.array([side, ~side])).astype(np.float32)
+            start = image.refitted([textures, textures], proposed)
+            pair, shares, costs = settle(image, start, proposed, _SPLIT_ROUNDS, inside)
+            if image.sizes(shares).min() >= self.least:
+                yield split(pair, shares, costs, _PROMISED_PRICE)
+        # Settling wears a faint region away, so the smoothest proposal also runs as it is.
+        if image.sizes(proposed).min() >= self.least:
+            pair = image.refitted(start, proposed)
+            if self._is_faint(pair, proposed, costs := image.costs(pair)):
+                yield split(pair, proposed, costs, 0)
+
+    def _alike(self, a: _Split, b: _Split) -> bool:
+        apart = self.image.sizes(np.abs(a.shares[0] - b.shares)).min()
+        return bool(a.region == b.region and apart < self.image.sizes(a.shares).min() / 5)
+
+    def _is_faint(self, pair: list[Textures], shares: Field, costs: Field) -> bool:
+        contrast = measure_contrasts(self.image, costs.mean(axis=1), shares).mean[0, 1]
+        return bool(contrast < _FAINT and self.image.heaviness(pair, shares) < _LIGHT_TAILS)
+
+    def _judged(self, state: Segmentation, split: _Split, so_far: float) -> Segmentation | None:
+        """What a split leads to once all boundaries have moved, or None if a region vanishes."""
+        image, fine = self.image, self.fine
+        kept = [k for k in range(len(state.textures)) if k != split.region]
+        others = state.shares[kept] * (1 - split.shares.sum(axis=0)).clip(0)
+        shares = np.concatenate([others, split.shares])
+        shares /= shares.sum(axis=0)
+        textures = [state.textures[k] for k in kept] + split.textures
+        costs = image.costs(textures)
+        faint = self._is_faint(split.textures, split.shares, costs[-2:])
+        if not faint:
+            textures, shares, costs = settle(image, textures, shares, _JOINT_ROUNDS)
+        spreads = measure_contrasts(image, costs.mean(axis=1), shares).overdispersion
+        overdispersion = float(spreads[np.triu_indices(len(shares), 1)].mean())
+        fine_shares = shares
+        for rounds in [FAR] * (_FAR_PASSES if faint else 0) + [NEAR]:
+            costs = fine.costs(textures)
+            fine_shares = sharpen(fine, costs, fine_shares, overdispersion, rounds)
+            if fine.sizes(fine_shares).min() < self.least:
+                return None
+            shares = image.cells.interpolate(fine.cells.average(fine_shares, image.cells.side / 3))
+            if rounds is FAR:
+                textures = image.refitted(textures, shares)
+
+        cost = _total_cost(fine, costs, fine_shares)
+        length = boundary_length(fine_shares, fine.links)
+        gain = (state.cost - cost) * _thickness(image, shares[-2:])
+        gain -= _per_length(state.textures[split.region]) * (length - state.length)
+        heaviness, spread = self.image.heaviness(textures, shares), float(spreads[-1, -2])
+        price = _PER_SIDE * heaviness * math.sqrt(image.size) * len(state.textures) ** _STEEPNESS
+        price += _PER_REGION * math.sqrt(spread)
+        price *= (1 + sum(image.weights)) / 2
+        price = max(price, _PER_GAIN * so_far * heaviness * (spread - _GAUSSIAN_OVERDISPERSION))
+        return Segmentation(
+            textures, shares, fine_shares, cost, length, overdispersion, gain, price
+        )
 
 
-def _best_split(
-    state: Segmentation, label: int, rng: np.random.Generator, run: Mapper
-) -> Segmentation | None:
-    """Split by level and by texture. While some doubt is left, try curves, and then foams."""
-    size, unevenness, new = state.sizes[label], state.unevenness, len(state)
-
-    def polished(propose: _Proposal, stream: np.random.Generator) -> Segmentation | None:
-        cut = propose(stream)
-        cut = cut and polish(cut, [label, new], math.sqrt(unevenness), stream, _QUICK)
-        return cut.measured() if cut and len(cut) > new else None
-
-    def leader(best: Segmentation | None, *proposals: _Proposal) -> Segmentation | None:
-        cuts = best, *run(polished, proposals, _streams(rng, len(proposals)))
-        made = [cut for cut in cuts if cut]
-        paying = [cut for cut in made if _gain(state, cut) > 0]
-        return _best(paying) if paying else max(made, key=partial(_gain, state), default=None)
-
-    def plain(cut: Segmentation) -> bool:
-        return bool(_gain(state, cut) > _PLAIN * unevenness * cut.lengths[label, new])
-
-    def steady(split: Callable[..., Segmentation | None], *arguments: Any) -> _Proposal:
-        return lambda _: split(state, label, *arguments)
-
-    stretch = max(size / _USUAL_SIZE, 1) ** 0.3
-    by_texture = (steady(split_by_texture, width * stretch) for width in _WIDTHS)
-    best = leader(None, steady(split_by_level), *by_texture)
-    if not (best and plain(best)):
-        sides = sides_of_curves(state, label, _CURVES)
-        best = leader(best, *(steady(split_off, side) for side in sides))
-    failures = 0
-    for _ in range(_FOAM_ROUNDS if size <= _MOST_FOR_FOAM else 0):
-        # A foam bends so freely that it would make a split pay in pure noise.
-        if not best or _gain(state, best) <= 0 or plain(best):
-            break
-        foam = partial(split_along_foam, state, label, best.labels == new)
-        before, best = best, leader(best, foam, foam) or best
-        failures += _gain(before, best) < _LEAST_GAIN * unevenness
-        if failures >= _PATIENCE / unevenness**2:
-            break
-    return best
+def _per_length(textures: Textures) -> float:
+    return _PER_LENGTH * float(np.mean([texture.leverage for texture in textures]))
 
 
-def _settle(state: Segmentation, rng: np.random.Generator, run: Mapper) -> Segmentation:
-    """Polish all boundaries, from where they are and from a fresh sharing out."""
-    unevenness = state.unevenness
-
-    def attempt(afresh: bool, stream: np.random.Generator) -> Segmentation:
-        start = reassign(state, range(len(state)), max(3, state.canvas.cell)) if afresh else state
-        return polish(start, range(len(start)), unevenness, stream, _QUICK, _SLOW).measured()
-
-    return _best(run(attempt, (False, True), _streams(rng, 2)))
+def _total_cost(image: Image, costs: Field, shares: Field) -> float:
+    # The guide must span the two pixels from which a quadrant predicts.
+    width = max(2, image.cells.side)
+    guide = image.cells.average(shares, width)
+    return float((outward_costs(image.cells, costs, guide, width) * shares).sum(dtype=float))
 
 
-def _join_alike(state: Segmentation, most: int, run: Mapper) -> Segmentation:
-    """Join pairs of regions while that lowers the energy, or there are too many."""
-    while len(state) > 2:
-
-        def join(pair: tuple[int, int], state: Segmentation = state) -> Segmentation:
-            small, large = sorted(pair, key=lambda k: state.sizes[k])
-            labels = np.where(state.labels == small, np.int16(large), state.labels)
-            return refit(state.canvas, labels, state.textures, [large], steps=3)
-
-        trials = run(join, _likeliest_pairs(state))
-        joined = min(trials, key=lambda trial: trial.energy(state.unevenness))
-        if len(state) <= most and _gain(state, joined) < 0:
-            break
-        state = joined
-    return state
-
-
-def _likeliest_pairs(state: Segmentation) -> list[tuple[int, int]]:
-    """The pairs in which one region loses least by taking the other's texture."""
-    losses = np.empty((len(state), len(state)))
-    for a in range(len(state)):
-        pixels = state.pixels(a)
-        sample = np.ascontiguousarray(pixels[:: len(pixels) // 1000 + 1])
-        costs = np.array([state.canvas.patches.costs(t, sample).mean() for t in state.textures])
-        losses[a] = (costs - costs[a]) * len(pixels)
-    losses = np.minimum(losses, losses.T) - 2 * state.unevenness * state.lengths
-    return sorted(itertools.combinations(range(len(state)), 2), key=lambda pair: losses[pair])[:4]
-
-
-def _streams(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
-    """A generator for each job, so that the order in which jobs run does not matter."""
-    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=count)]
+def _thickness(image: Image, shares: Field) -> float:
+    """From 0 if one of the regions is a thin feature, such as a blurred edge, to 1 if none is."""
+    # The surroundings reach about 5 pixels, and less in images under 125 pixels a side.
+    cells, width = image.cells, min(5, math.sqrt(image.size) / 25)
+    around = cells.blur(shares * image.counts, width) / cells.blur(image.counts, width).clip(1e-6)
+    own = image.sizes(shares * around) / image.sizes(shares).clip(1e-6)
+    return float(np.clip((own.min() - _THIN) / (_THICK - _THIN), 0, 1))

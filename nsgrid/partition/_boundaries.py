@@ -1,0 +1,135 @@
+"""Moving the boundaries between regions: freely on coarse cells, then a little way on fine ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from nsgrid._util.checks import Array, Mask
+from nsgrid.partition._cells import Cells, Field
+from nsgrid.partition._image import Image, Textures, interiors
+from nsgrid.partition._potts import best_shares, link_weights
+
+# For `settle`, in units of the noise in one pixel's evidence. `best_shares` explains the first.
+_STIFFNESS, _SOFTNESS = 2.0, 0.05
+# With light tails and with heavy, whose blotches need a higher net price to keep them out.
+_REFUNDS = 0.75, 0.5
+# No pixel counts for more, so that a thin feature cannot pay for its two sides.
+_MOST_EVIDENCE = 0.4
+# Evidence is scaled down by no more than this, nor to a mean below this.
+_MOST_NOISE, _LEAST_CONTRAST = 1.5, 0.03
+# A cell without evidence follows its surroundings.
+_PULL = 0.02
+# In pixels: the blur of the guide, and over which noise is measured. It spans a few patches.
+_WIDTH = 4.0
+
+# For `sharpen`, in units of log-likelihood. A boundary less stiff would fray to fit the noise.
+_FINE_STIFFNESS, _FINE_SOFTNESS = 2.5, 0.15
+#: Rounds of `sharpen`: the blur of the guide in pixels, the pull towards it, and the refund. The
+#: first set reaches about 6 pixels. The second reaches 15, and sheds stretches that find no jump.
+NEAR = (6.0, 0.05, 0.9), (4.0, 0.1, 0.9), (2.5, 0.3, 0.9)
+FAR = (10.0, 0.02, 0.78), (7.0, 0.04, 0.78)
+# Where a region's guide is below this, a pixel pays up to this much to join it.
+_OUT_OF_REACH, _FAR_COST = 0.03, 0.3
+# High enough that beside a boundary only the quadrants that face the interior count.
+_FACING = 4.0
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """`[a, b]`: how the log-likelihood ratio of two textures behaves within their regions."""
+
+    #: Its mean for a pixel, in favour of the pixel's own region.
+    mean: Array
+    #: The standard deviation of its sum over many pixels, divided by the root of their number.
+    noise: Array
+    #: The variance of such sums, over what independent cells would give.
+    overdispersion: Array
+
+
+def measure_contrasts(image: Image, costs: Field, shares: Field) -> Contrasts:
+    """From `costs[region, cell]`."""
+    cells, count = image.cells, len(shares)
+    mean, noise, overdispersion = np.zeros((count, count)), *np.ones((2, count, count))
+    inner, width = interiors(shares), max(_WIDTH, cells.side)
+    sizes = image.sizes(inner) + 1e-6
+    for a, b in zip(*np.triu_indices(count, 1), strict=True):
+        ratio, both = costs[b] - costs[a], inner[a] + inner[b]
+        in_a, in_b = ((ratio * inner[k]).sum() / sizes[k] for k in (a, b))
+        rest = ratio * both - image.counts * (inner[a] * in_a + inner[b] * in_b)
+        squares = (cells.blur(rest, width) ** 2).sum() * 4 * np.pi * (width / cells.side) ** 2
+        mean[a, b] = mean[b, a] = (in_a - in_b) / 2
+        noise[a, b] = noise[b, a] = np.sqrt(squares / (image.sizes(both**2) + 1e-6)) + 1e-3
+        overdispersion[a, b] = overdispersion[b, a] = max(squares / ((rest**2).sum() + 1e-9), 1)
+    return Contrasts(mean, noise, overdispersion)
+
+
+def outward_costs(cells: Cells, costs: Field, guide: Field, width: float) -> Field:
+    """`[region, cell]`: the costs when each region predicts outwards from its own interior.
+
+    Regions are independent, so an image may jump at a boundary. Predicted in this way, no pixel is
+    surprised by a jump that lies on the boundary, while a jump anywhere else has to be paid for.
+    `guide` is the shares, blurred over `width` pixels.
+    """
+    odds = np.pad(np.log((guide + 1e-3) / (1.001 - guide)), ((0, 0), (1, 1), (1, 1)), mode="edge")
+    odds *= np.float32(_FACING * width / cells.side)
+    weights = np.stack([odds[:, :-2, :-2], odds[:, :-2, 2:], odds[:, 2:, :-2], odds[:, 2:, 2:]], 1)
+    weights -= weights.max(axis=1, keepdims=True)
+    np.exp(weights.clip(-30, out=weights), out=weights)
+    return np.einsum("kqrc,kqrc->krc", weights, costs) / weights.sum(axis=1)
+
+
+def settle(
+    image: Image, textures: list[Textures], shares: Field, rounds: int, inside: Mask | None = None
+) -> tuple[list[Textures], Field, Field]:
+    """Fit the textures and share out the cells in turn. Returns both, and the textures' costs.
+
+    Evidence is measured in units of its own noise, so that one price on length suits faint and
+    strong contrasts alike. Only the cells `inside` take part.
+    """
+    cells, area = image.cells, image.cells.side**2
+    links = _STIFFNESS * (image.links if inside is None else link_weights(image.prices * inside))
+    wanted = None if inside is None else ndimage.maximum_filter(inside, 3)
+    width, limit = max(_WIDTH, cells.side), _MOST_EVIDENCE * image.counts
+    for _ in range(rounds):
+        textures = image.refitted(textures, shares)
+        costs = image.costs(textures, wanted)
+        plain, guide = costs.mean(axis=1), cells.average(shares, width)
+        jumps = outward_costs(cells, costs, guide, width) - plain
+        contrasts = measure_contrasts(image, plain, shares)
+        noises = contrasts.noise.astype(np.float32)[..., None, None]
+        faintest = np.abs(contrasts.mean, dtype=np.float32)[..., None, None] / _LEAST_CONTRAST
+        scales = np.minimum(noises, faintest + 1e-3).clip(max=_MOST_NOISE)
+        guide /= guide.sum(axis=0).clip(1e-3)
+        evidence = -np.float32(_PULL * area) * guide
+        for k, noise in enumerate(noises):
+            # Jumps keep a strong edge from going to the rougher side, but drown faint texture.
+            ratios = plain - plain[k] + noise.clip(max=1) ** 2 * (jumps - jumps[k])
+            evidence += shares[k] * (ratios / scales[k]).clip(-limit, limit)
+        refund = float(np.interp(image.heaviness(textures, shares), (0, 1), _REFUNDS))
+        shares = best_shares(evidence, links, guide, refund, _SOFTNESS * area)
+        if inside is not None:
+            shares *= inside
+        if image.sizes(shares).min() < 1:
+            break
+    return textures, shares, costs
+
+
+def sharpen(
+    image: Image,
+    costs: Field,
+    shares: Field,
+    overdispersion: float,
+    rounds: tuple[tuple[float, float, float], ...],
+) -> Field:
+    """Move each boundary to the best smooth line nearby, which is a jump if there is one."""
+    cells, area = image.cells, image.cells.side**2
+    shares = cells.interpolate(shares)
+    for width, pull, refund in rounds:
+        width = max(width, cells.side)
+        guide = cells.average(shares, width)
+        evidence = outward_costs(cells, costs, guide, width) / np.float32(overdispersion**0.5)
+        evidence += area * (_FAR_COST * (1 - guide / _OUT_OF_REACH).clip(0) - pull * guide)
+        links = _FINE_STIFFNESS * image.links
+        shares = best_shares(evidence, links, guide, refund, _FINE_SOFTNESS * area)
+    return shares
