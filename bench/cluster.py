@@ -5,12 +5,14 @@
     python bench/cluster.py accuracy     # 2048² in tiles of 512² against the whole image
     python bench/cluster.py ranges       # what tiles cost as the range grows
     python bench/cluster.py memory       # 8192², each worker held to 3 GB
+    python bench/cluster.py cubes        # real stacks in tiles and windows against the whole
 
 The exit status is 1 if a target is missed.
 """
 
 import argparse
 import functools
+import os
 import sys
 import tempfile
 import time
@@ -24,7 +26,7 @@ import nsgrid
 from nsgrid._bench import describe_machine, markdown, peak_memory
 from nsgrid._util.progress import reporting
 from nsgrid.datasets import SCENES, make_scene, observed_pixels
-from nsgrid.distributed import fit_stack, fit_tiled
+from nsgrid.distributed import fill_cube, fit_stack, fit_tiled
 from nsgrid.distributed._cluster import local_client
 
 N_LAYERS = 16
@@ -229,8 +231,32 @@ def memory(options):
     return fit.converged and peak < WORKER_MEMORY and workers == set(usage)
 
 
+def cubes(options):
+    """Clouds hide parts of a few layers. The stacks are in the folder that NSGRID_DATA names."""
+    rows, worst = [], 0
+    for name, count, every, tile in (("ndvi_modis_sinop", 12, 6, 128), ("era5_t2m_uk", 96, 8, 192)):
+        truth = np.load(Path(os.environ["NSGRID_DATA"], f"{name}.npz"))["stack"][:count]
+        hidden = np.array([~observed_pixels(truth.shape[1:], "clouds", i) for i in range(count)])
+        y, scored = np.where(hidden, np.nan, truth), hidden & ~np.isnan(truth)
+        scored[np.arange(count) % every != every - 1] = False
+        with local_client(2) as client:
+            fills = (
+                nsgrid.fill(y, where=scored),
+                fill_cube(y, where=scored, tile=tile, client=client),
+            )
+        errors = [(mean - truth)[scored] for mean, _ in fills]
+        covered = [np.abs(e) <= 1.96 * f.std[scored] for e, f in zip(errors, fills, strict=True)]
+        ratio = rms(errors[1]) / rms(errors[0])
+        worst = max(worst, ratio)
+        rows.append(
+            (name, fills[1].description, f"{ratio:.3f}", *(f"{c.mean():.3f}" for c in covered))
+        )
+    print(markdown(("Stack", "Blocks", "RMSE over whole", "Coverage, whole", "In blocks"), rows))
+    return worst <= 1.1
+
+
 def main():
-    parts = {part.__name__: part for part in (speedup, recovery, accuracy, ranges, memory)}
+    parts = {part.__name__: part for part in (speedup, recovery, accuracy, ranges, memory, cubes)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -62,6 +62,14 @@ def test_sources_and_options_of_one_layer(client, tmp_path):
     assert_same(fits, expected)
 
 
+def test_a_global_source_wraps_unless_told_not_to(client, tmp_path):
+    globe = Grid(STACK[0], (-10, 20), (65, 10), axis_names=("lat", "lon"))
+    write(path := tmp_path / "a.nc", STACK[0], like=globe)
+    fits = fit_stack([path, {"y": path, "periodic": False}], client=client, **QUICK)
+    options = QUICK | {"spacing": globe.spacing}
+    assert_same(fits, [nsgrid.fit(STACK[0], periodic=each, **options) for each in ("x", False)])
+
+
 def test_a_source_is_found_from_the_callers_folder(client, serial, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("stack.npy", STACK[:2])

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nsgrid._data.dataarrays import Frame, axis_along, unlabel
+from nsgrid._data.periodic import as_periodic, wraps_of_grid
 from nsgrid._fill import Filled, fill
 from nsgrid._fit import fit
 from nsgrid._result import Fit, parts_of
@@ -36,7 +37,7 @@ def fit_stack(
     ----------
     stack : (layers, rows, columns) array, or a list
         A NumPy, Dask or Zarr array, or a DataArray. An item of a list is an image, a source such
-        as "scene.tif:4" (which brings its spacing), or a dict of one of those as "y" with options
+        as "scene.tif:4" (which brings its grid), or a dict of one of those as "y" with options
         for that layer alone, such as its covariates. A source in place of the list stands for
         every image that it could mean.
     client : distributed.Client
@@ -65,7 +66,11 @@ def fill_stack(
     progress: Progress = None,
     **options: Any,
 ) -> list[Filled | Exception]:
-    """As `fit_stack`, with `nsgrid.fill`: for each layer, grids (mean, std) or an exception."""
+    """As `fit_stack`, with `nsgrid.fill`: for each layer, grids (mean, std) or an exception.
+
+    Each layer is filled alone. Dates or bands of one place usually fill each other far better:
+    see `nsgrid.fill`, `fill_cube` and docs/stacks.md.
+    """
     return _map_layers(fill, stack, options, client, checkpoint, progress)
 
 
@@ -169,6 +174,8 @@ def _run_layer(
             y = grid.values
             if options.get("spacing") is None:
                 options = options | {"spacing": grid.spacing}
+            if options.get("periodic") is None:
+                options = options | {"periodic": as_periodic(wraps_of_grid(grid))}
         key = "" if known is None else fingerprint(function.__name__, y, options)
         if known is not None and key in known:
             return _Done(key, None, said, unlabel(y, 1)[2])
