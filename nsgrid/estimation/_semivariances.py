@@ -28,9 +28,10 @@ Directions = Sequence[Pair]
 
 #: The lags that are reported, in pixels: the grain, the texture and the patches.
 LAGS = 1, 4, 16
-# A process of this range in pixels shows at the longest lag, where it has 80% of its variance, and
-# hardly at the others. So this many standard errors of variance raise that lag by two.
-_LONG_RANGE, _LONG_SIZE = 6, 2.5
+# A process of this range in pixels shows at the longest lag, where it has half of its variance, and
+# hardly at the others. So this many standard errors of variance raise that lag by two and a half,
+# to about the top of its interval. Half the range leaves that top too low in smooth scenes.
+_LONG_RANGE, _LONG_SIZE = 12, 5.0
 
 
 @dataclass(frozen=True, eq=False)
