@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from nsgrid.io import Grid, read, write
+from nsgrid.io._request import Request
 from nsgrid.io.formats.arrays.classic import check_complete
 from nsgrid.io.formats.gdal import microscopy
 
@@ -22,6 +23,11 @@ PIECES = [
 ROWS = "1.5 2 -3\n4 8.25 6\n"
 SAMPLES = {
     "grass.txt": "north: 9:30N\nsouth: 1\neast: 6\nwest: 0\nrows: 2\ncols: 3\nnull: 2\n" + ROWS,
+    "surfer.grd": "DSAA\n3 2\n0 4\n1 2.5\n-3 8.25\n" + ROWS,
+    "sheet.asc": "ncols,3,\nnrows,2,\nxllcorner,0,\nyllcorner,1,\ncellsize,2,\n1.5,2,-3\n4,8,6\n",
+    "pivot.csv": ",1,2,4,5,6\n" + "".join(f"{y},1.5,{y},-3,9,4\n" for y in (1, 2, 3, 5, 6)),
+    "hinted.csv": "irow,icol,v\n0,0,1.5\n0,1,2\n1,0,7\n1,1,4\n",
+    "layers.gslib": "sgsim\n2 2 1 2 0.5 0.5 0.5 1 1 1\nAu  ppm\nvar\n1.5,2\n3,4\n5,6\n7,8\n",
     "gwyddion.txt": "# Channel: Z\n# Width: 6 um\n# Height: 9 nm\n" + ROWS,
     "margins.txt": "0 1 3 5\n9 4 2.5 7\n8 1 9 3\n7 5 5 2\n",
     "pymca.dat": "row  column  Fe K\n0  0  1.5\n0  1  2\n1  0  7\n1  1  4\n",
@@ -75,12 +81,13 @@ def test_damaged_files(tmp_path, name):
         pytest.importorskip("rasterio")
         write(tmp_path / "a.tif", image, like=like)
     path.write_text(SAMPLES[name]) if name in SAMPLES else write(path, image, like=like)
-    read(path)
+    source = f"{path}:Au:2" if name == "layers.gslib" else path
+    read(source)
     clean, rng, refused = path.read_bytes(), random.Random(name), 0
     for _ in range(ROUNDS):
         path.write_bytes(mutate(clean, rng))
         try:
-            grid = read(path)
+            grid = read(source)
         except ValueError as error:
             refused += 1
             assert str(error).startswith(str(path)), path.read_bytes()
@@ -110,10 +117,11 @@ def test_damaged_netcdf_headers(tmp_path, model):
     assert 0 < refused < ROUNDS
 
 
+@pytest.mark.filterwarnings("ignore:.*not a straight line")
 @pytest.mark.parametrize(
     "clean",
     [
-        b"ImageJ=1.11a\nunit=\\u00B5m\nyunit=nm\n",
+        b"ImageJ=1.11a\nunit=\\u00B5m\nyunit=nm\ncf=0\nc0=-7.5\nc1=2\n",
         b'<OME><Image><Pixels DimensionOrder="XYZCT" SizeZ="1" SizeT="1" PhysicalSizeX="0.1" '
         b'PhysicalSizeY="10"><Channel Name="Fe"/><Channel Name="Zn"/></Pixels></Image></OME>',
     ],
@@ -127,5 +135,7 @@ def test_damaged_tiff_descriptions(tmp_path, clean):
         spacing = microscopy.with_calibration(Grid(np.eye(2)), tags, 1, 2).spacing
         assert np.isfinite(spacing).all() and all(spacing)
         assert len(microscopy.page_names(tmp_path / "a.tif", description, 2)) == 2
+        packing = microscopy.packing_of(Request(tmp_path), description)
+        assert np.isfinite(list(packing.values())).all()
         sized += spacing != (1, 1)
     assert 0 < sized < ROUNDS

@@ -236,3 +236,76 @@ def test_shuffled_rounded_points_find_their_grid(
     grid = read(path)
     assert_array_equal(grid.values, image)
     assert grid.spacing[1] == pytest.approx(step, rel=0.02)
+
+
+SURFER = "DSAA\n4 5\n0 1.5\n10 18\n-2092.5 938.25\n"
+SURFER += "\n".join(MATRIX.replace(",", " ").replace("nan", "1.70141e+038").splitlines()[::-1])
+
+
+@pytest.mark.parametrize("text", [ESRI, SURFER], ids=["esri", "surfer"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: "\ufeff" + text.replace("\n", " \r\n"),
+        lambda text: text.replace(".", ","),
+        lambda text: text.replace(" ", "\t").encode("utf-16"),
+    ],
+)
+def test_resaved_grids_keep_their_place(load, text, change):
+    grid = load(change(text), "data.grd")
+    assert_array_equal(grid.values, IMAGE)
+    assert (grid.spacing, grid.origin) == ((-2, 0.5), (18, 0))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: re.sub(r"(?m)^(\w+,[^,\n]+)$", r"\1,,", text.replace(" ", ",")),
+        lambda text: text.replace(" ", ";").replace(".", ","),
+        lambda text: re.sub(r"(?m)^([a-zN]\w+) ", r"\1 = ", text),
+        lambda text: text.replace("dx", "xdim").replace("dy", "ydim").replace("_value", ""),
+    ],
+)
+def test_an_esri_header_is_never_passed_over_as_a_title(load, change):
+    grid = load(change(ESRI))
+    assert_array_equal(grid.values, IMAGE)
+    assert (grid.spacing, grid.origin) == ((-2, 0.5), (18, 0))
+
+
+def test_a_surfer_cell_that_is_no_number_is_not_read_as_zero(load):
+    with pytest.raises(ValueError, match="line 8, column 4 holds '#DIV/0!'"):
+        load(SURFER.replace("37.5", "#DIV/0!"), "data.grd")
+    with pytest.raises(ValueError, match="promises 5 x 4 values, but it holds 21"):
+        load(SURFER + " 1", "data.grd")
+
+
+def test_geo_eas_units_and_commas(load):
+    grid = load("cores\n3\nEasting   feet\nNorthing  feet\nZinc      ppm\n" + "".join(ROWS))
+    assert_array_equal(grid.values, IMAGE)
+    assert (grid.name, grid.units, grid.axis_units) == ("Zinc", "ppm", ("feet", "feet"))
+
+
+def test_uneven_coordinates_in_the_margins_are_no_pixels(load):
+    image = np.random.default_rng(0).normal(size=(5, 6))
+    rows = [",".join(map(str, row)) + "\n" for row in image.tolist()]
+    labelled = "".join(f"{y},{row}" for y, row in zip(range(10, 20, 2), rows, strict=True))
+    for top in (",1,2,3,5,6,7\n", "y,1,2,3,5,6,7\n", ",1,2,NaN,4,5,6\n"):
+        with pytest.warns(UserWarning, match="not evenly spaced"):
+            assert_array_equal(load(top + labelled).values, image)
+    with pytest.warns(UserWarning, match="first row is evenly spaced"):
+        assert load("10,12,14,16,18,20\n" + "".join(rows)).values.shape == (6, 6)
+
+
+@pytest.mark.parametrize(
+    ("names", "downwards"),
+    [
+        *(("irow,icol", True), ("Row #,Col #", True), ("line,sample", True), ("r,c", True)),
+        *(("decimalLatitude,decimalLongitude", False), ("N,E", False), ("Y_WGS84,X_WGS84", False)),
+    ],
+)
+def test_names_that_hint_at_y_before_x(load, names, downwards):
+    rows = "".join(f"{i},{j},{value}\n" for (i, j), value in np.ndenumerate(IMAGE))
+    with pytest.warns(
+        UserWarning, match="read as " + ("row and column" if downwards else "y and x")
+    ):
+        assert_array_equal(load(f"{names},v\n{rows}").values, IMAGE if downwards else IMAGE[::-1])

@@ -40,6 +40,7 @@ def converted(driver, name):
         *(("ENVI", "a.dat"), ("ENVI", "a"), ("EHdr", "a.bil"), ("HFA", "a.img"), ("VRT", "a.vrt")),
         *(("GSAG", "a.grd"), ("GSBG", "a.grd"), ("GS7BG", "a.grd"), ("SAGA", "a.sdat")),
         *(("ZMap", "a.dat"), ("RST", "a.rst"), ("ERS", "a.ers"), ("PCIDSK", "a.pix")),
+        ("RRASTER", "a.grd"),
     ],
 )
 def test_what_gdal_reads_is_read(driver, name):
@@ -235,3 +236,98 @@ def test_element_names_as_a_coordinate(model):
     for name in ("b.nc", "b.h5"):
         write(name, IMAGE, like=read("a.nc:v:Zn"))
         assert read(name).name == "Zn"
+
+
+def test_a_tiff_with_a_page_for_each_row_has_its_channels_last():
+    tifffile.imwrite("a.tif", np.moveaxis(MAPS, 0, -1), photometric="minisblack", planarconfig=None)
+    assert len(tifffile.TiffFile("a.tif").pages) == len(IMAGE)
+    assert list_images("a.tif") == ["a.tif:1", "a.tif:2"]
+    assert_array_equal((grid := read("a.tif:2")).values, IMAGE)
+    write("b.tif", IMAGE, like=grid)
+    assert_array_equal(read("b.tif").values, IMAGE)
+
+
+def test_imagej_may_list_only_the_first_page_of_a_stack():
+    described = {"resolution": (2, 4), "metadata": {"unit": "um"}}
+    tifffile.imwrite("a.tif", MAPS, imagej=True, truncate=True, **described)
+    assert list_images("a.tif") == ["a.tif:1", "a.tif:2"]
+    assert_array_equal((grid := read("a.tif:2")).values, IMAGE)
+    assert (grid.spacing, grid.axis_units) == ((0.25, 0.5), ("um", "um"))
+
+
+def test_imagejs_calibration_of_values():
+    def saved(function):
+        description = f"ImageJ=1.53t\nunit=pixels\ncf={function}\nc0=-32768.0\nc1=1.0\n"
+        tifffile.imwrite("a.tif", stored, description=description, metadata=None)
+        return read("a.tif")
+
+    stored = (32768 - IMAGE).astype("u2")
+    assert_array_equal((grid := saved(0)).values, -IMAGE)
+    assert grid.axis_units == ("", "")
+    write("b.tif", grid.values, like=grid, dtype="uint16")
+    assert_array_equal(tifffile.imread("b.tif"), stored)
+    assert_array_equal(read("b.tif").values, -IMAGE)
+    with pytest.warns(UserWarning, match="not a straight line"):
+        assert_array_equal(saved(4).values, stored)
+
+
+def test_names_of_tiff_pages_and_of_envi_bands(tmp_path):
+    with tifffile.TiffWriter("a.tif") as file:
+        for name, page in zip(("Fe", "Zn"), MAPS, strict=True):
+            file.write(page, extratags=[("PageName", "s", 0, name, False)], metadata=None)
+    MAPS.astype("<f4").tofile("b.img")
+    (tmp_path / "b.hdr").write_text(
+        "ENVI\nsamples = 10\nlines = 8\nbands = 2\ndata type = 4\ninterleave = bsq\n"
+        "byte order = 0\nband names = {Fe, Zn}\nwavelength = {500, 600}\n"
+    )
+    for source in ("a.tif:Zn", "b.img:Zn"):
+        assert_array_equal(read(source).values, IMAGE)
+
+
+@pytest.mark.parametrize(
+    "dims", [("YDim", "XDim", "parameter"), ("nj", "ni", "nchan"), ("a", "b", "wavelength_3d")]
+)
+def test_the_names_of_dimensions_hint_at_the_layers(dims):
+    xarray.DataArray(np.dstack([IMAGE + i for i in range(9)]), dims=dims).to_netcdf("a.nc")
+    assert_array_equal(read("a.nc:3").values, IMAGE + 2)
+
+
+@pytest.mark.parametrize("shape", [(20, 20, 31), (20, 24, 128)])
+def test_what_may_be_a_spectrum_at_each_pixel_is_pointed_out(shape):
+    np.save("a.npy", np.zeros(shape))
+    with pytest.warns(UserWarning, match="a.npy:y:x:1"):
+        read("a.npy:2")
+    assert read("a.npy:y:x:2").values.shape == shape[:2]
+
+
+@pytest.mark.parametrize("attributes", [{"missing_value": "7.f"}, {"CodeMissingValue": "7"}])
+def test_markers_as_some_archives_spell_them(attributes):
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("v", data=[[5.0, 7.0]]).attrs.update(attributes)
+    assert_array_equal(read("a.h5").values, [[5, np.nan]])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_array_named_by_its_folder_in_a_zarr_store_keeps_its_coordinates(version):
+    pytest.importorskip("zarr")
+    place = {"y": 9.0 - 2 * np.arange(8), "x": 0.5 * np.arange(10)}
+    stack = xarray.Dataset({"v": (("band", "y", "x"), MAPS)}, place)
+    stack.to_zarr("a.zarr", zarr_format=version, consolidated=False)
+    assert_array_equal((grid := read("a.zarr/v:2")).values, IMAGE)
+    assert (grid.spacing, grid.origin) == ((-2, 0.5), (9, 0))
+
+
+@pytest.mark.parametrize(
+    ("start", "cause"),
+    [
+        ("# vtk DataFile Version 3.0\nDIMENSIONS 2 3 1\n", "a VTK file"),
+        ("P2\n3 2\n255\n", "Netpbm"),
+        ("-996 2 1.0 1.0\n0 2 0 1\n3 0 0 0\n0 0 0 0 0 0 0\n", "an IRAP grid"),
+        ("%%MatrixMarket matrix array real general\n", "Matrix Market"),
+        ("file format : Idrisi Raster A.1\n", "Idrisi header"),
+    ],
+)
+def test_other_formats_in_text_are_not_taken_for_a_matrix(tmp_path, start, cause):
+    (tmp_path / "a.txt").write_text(start + "1 2 3\n4 5 6\n")
+    with pytest.raises(ValueError, match=cause):
+        read("a.txt")

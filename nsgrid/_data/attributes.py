@@ -1,5 +1,6 @@
 """An attribute's value, whether a library gives it as text, bytes, a number or an array."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ def numbers_of(attribute: Any) -> NDArray[Any]:
         array = np.ravel(attribute)
         if array.dtype.kind in "iuf":
             return array
-        return np.array(text_of(attribute).replace(",", " ").split(), float)
+        # CDL, from which such text is often copied, ends a float with f.
+        text = re.sub(r"(?<=[\d.])f\b", "", text_of(attribute))
+        return np.array(text.replace(",", " ").split(), float)
     except ValueError:
         return np.empty(0)

@@ -10,7 +10,10 @@ from nsgrid._data.attributes import numbers_of, text_of
 
 _MARKERS = "_FillValue", "missing_value"
 # What rioxarray and others go by where CF's attributes are absent.
-_OTHER_MARKERS = "fill_value", "nodata", "nodatavals", "NoData", "nodata_value", "NODATA_value"
+_OTHER_MARKERS = (
+    *("fill_value", "nodata", "nodatavals", "NoData", "nodata_value", "NODATA_value"),
+    *("NoDataValue", "FillValue", "_Fillvalue", "MissingValue", "CodeMissingValue"),
+)
 #: Not in any file: a reader's key for what its library puts where nothing was written.
 DEFAULT_FILL = "default fill"
 #: All the attributes that `decode` reads.

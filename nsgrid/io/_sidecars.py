@@ -37,7 +37,7 @@ def source_files(source: str | os.PathLike[str]) -> list[Path]:
             for path in files:
                 linked = {each.resolve() for each in linked_files(path)} - set(files)
                 files += sorted(filter(Path.is_file, linked))
-        elif key == "esri":
+        elif key in ("esri", "surfer"):
             files += [projection_file(request.path), Path(f"{request.path}.aux.xml")]
     return list(dict.fromkeys(path.resolve() for path in files if path.exists()))
 

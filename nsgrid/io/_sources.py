@@ -1,5 +1,6 @@
 """Sources: ``FILE``, or ``FILE:NAME`` for one image among several."""
 
+import contextlib
 import os
 import re
 from collections import Counter
@@ -17,7 +18,10 @@ def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     ends = [len(text), *(i for i in reversed(range(len(text))) if text[i] == ":")]
     for end in ends:
         if os.path.isfile(part := text[:end]) or (part and is_zarr_store(part)):
-            return _data_file(Path(part)), text[end + 1 :] or None
+            path, name = _data_file(Path(part)), text[end + 1 :]
+            if _is_zarr_member(path):  # Its coordinates lie beside it.
+                path, name = path.parent, f"{path.name}:{name}".rstrip(":")
+            return path, name or None
     if os.path.isfile(header := os.path.join(text, "hdr.adf")):  # an ArcInfo grid
         return Path(header), None
     if "://" in text or text.startswith("/vsi"):
@@ -39,6 +43,16 @@ def _data_file(path: Path) -> Path:
 def is_zarr_store(path: str | Path) -> bool:
     marks = "zarr.json", ".zgroup", ".zarray"
     return any(os.path.isfile(os.path.join(path, mark)) for mark in marks)
+
+
+def _is_zarr_member(path: Path) -> bool:
+    """Whether it is an array that names its dimensions, in a group."""
+    for file, key in ((".zattrs", b'"_ARRAY_DIMENSIONS"'), ("zarr.json", b'"dimension_names"')):
+        with contextlib.suppress(OSError):
+            own = (path / file).read_bytes()
+            if key in own and b'"consolidated_metadata"' not in own:
+                return bool(path.name) and is_zarr_store(path.parent)
+    return False
 
 
 def anchored(source: str | os.PathLike[str]) -> str:

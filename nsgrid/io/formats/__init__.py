@@ -13,11 +13,11 @@ import numpy as np
 from nsgrid.io._encoding import Encoding
 from nsgrid.io._grid import Grid, Load, Sink
 from nsgrid.io._request import Request
-from nsgrid.io.formats.arrays import classic, hdf5, netcdf, npy, zarr
+from nsgrid.io.formats.arrays import classic, hdf5, netcdf, npy, tiff, zarr
 from nsgrid.io.formats.arrays.reading import open_image
 from nsgrid.io.formats.gdal import geotiff
 from nsgrid.io.formats.gdal.reading import open_band
-from nsgrid.io.formats.text import delimited, esri, gslib
+from nsgrid.io.formats.text import delimited, esri, gslib, surfer
 
 Open: TypeAlias = Callable[[Request], tuple[Grid, Load]]
 #: Takes a path, a header, how to store the values, and the side of the tiles or None.
@@ -63,7 +63,7 @@ _RASTERIO = "rasterio", "io"
 FORMATS = {
     "tiff": Format(
         "GeoTIFF",
-        functools.partial(open_band, "GTiff"),
+        tiff.open_tiff,
         geotiff.created,
         (".tif", ".tiff"),
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -130,6 +130,7 @@ FORMATS = {
         (".asc",),
         holds="coordinates crs markers",
     ),
+    "surfer": Format("Surfer ASCII", _read_whole(surfer.read_surfer), None, ()),
     "gslib": Format(
         "GSLIB",
         _read_whole(gslib.read_gslib),

@@ -8,10 +8,11 @@ from nsgrid.io._request import Request
 from nsgrid.io.formats import FORMATS, format_by_suffix
 from nsgrid.io.formats.gdal.datasets import opened
 from nsgrid.io.formats.gdal.references import check_local
-from nsgrid.io.formats.text import esri, gslib
+from nsgrid.io.formats.text import esri, gslib, surfer
 from nsgrid.io.formats.text.cells import decode, is_text
 
 _CONVERT = "Convert it to GeoTIFF or NetCDF."
+_AS_TIFF = "Export it as TIFF."
 _UNPACK = "Unpack it."
 _DOWNLOAD = "Only local files are read, so download the raster."
 _DATA_FILE = "Name the data file beside it."
@@ -31,6 +32,8 @@ _OTHERS = (
     (rb"SIMPLE  =", "a FITS file", _BY_GDAL),
     (rb"ENVI\s*[\r\n]", "an ENVI header", _DATA_FILE),
     (rb"(?i)\s*BYTEORDER\s+[IML]", "an ESRI header", _DATA_FILE),
+    (rb"NAME\s*=.*^DATAFORMAT\s*=", "a SAGA header", _DATA_FILE),
+    (rb"(?i)file format *: IDRISI", "an Idrisi header", _DATA_FILE),
     (rb".{0,200}<PAMDataset", "a side-car of GDAL's", _DATA_FILE),
     (rb".{0,200}<(GDAL_WM|WCS_GDAL|WM\w+_Capabilities)", "a link to a web service", _DOWNLOAD),
     (rb".{0,200}<GDALTileIndex", "a GDAL tile index", "Build a VRT of its tiles."),
@@ -42,8 +45,18 @@ _OTHERS = (
     (rb"\xd0\xcf\x11\xe0", "an Excel or other Office file", "Save the sheet as CSV."),
     (rb"MATLAB 5", "a MATLAB file", "Save it with -v7.3, which is HDF5."),
     (rb"GWY[PO]|Gwyddion Simple Field", "a Gwyddion file", "Export the channel as text."),
-    (rb"\s*\{\s*(HeaderID|EDF_DataBlockID)", "an ESRF data file (EDF)", "Export it as TIFF."),
-    (rb".{128}DICM", "a DICOM file", "Export it as TIFF."),
+    (rb"\s*\{\s*(HeaderID|EDF_DataBlockID)", "an ESRF data file (EDF)", _AS_TIFF),
+    (rb".{128}DICM", "a DICOM file", _AS_TIFF),
+    (rb"# vtk DataFile|.{0,200}<VTKFile", "a VTK file", _AS_TIFF),
+    (rb"P[1-3]\s+(#[^\n]*\n)*\d+\s+\d+\s", "a Netpbm image in text", _AS_TIFF),
+    (rb"NRRD000(?!.*^encoding: *(ascii|te?xt))", "an NRRD file", _AS_TIFF),
+    (rb".{208}MAP [\x11D][\x11DA]\0\0", "an MRC file", _AS_TIFF),
+    (rb".{344}n[+i]1\0", "a NIfTI file", _AS_TIFF),
+    (rb"ZISRAWFILE", "a Zeiss image (CZI)", _AS_TIFF),
+    (rb"-996\s+\d+\s+[\d.]+\s+[\d.]+\s*\n(\s*\S+){8}(\s+0){7}\s", "an IRAP grid", _CONVERT),
+    (rb"%%MatrixMarket", "a Matrix Market file", "Save the array with numpy.save."),
+    (rb'\s*\{.{0,200}"type"\s*:\s*"Feature', "GeoJSON, which holds no raster", "Rasterise it."),
+    (rb"\s*\[\s*[\[{]", "a JSON or Python list", "Save the array with numpy.save."),
     (rb"PAR1", "a Parquet table", "Save it as CSV."),
     (rb"\0\0\x27\x0a", "a shapefile, which holds no raster", "Rasterise it."),
     (rb"SQLite format 3", "a database or GeoPackage without a raster", "Rasterise it."),
@@ -51,7 +64,7 @@ _OTHERS = (
     (rb"\x80[\x02-\x05]\x95", "a Python pickle", "Save the array with numpy.save."),
 )
 # Drivers that would claim a file of another format, for its numbers or for a header beside it.
-_CLAIM_ANYTHING = "XYZ", "ENVI", "EHdr", "GenBin", "PAux", "ISCE", "ROI_PAC", "RRASTER"
+_CLAIM_ANYTHING = "XYZ", "ENVI", "EHdr", "GenBin", "PAux", "ISCE", "ROI_PAC"
 
 
 def format_by_content(request: Request) -> str:
@@ -73,6 +86,8 @@ def format_by_content(request: Request) -> str:
     text = decode(head)
     if esri.is_esri(text):
         return "esri"
+    if surfer.is_surfer(text):
+        return "surfer"
     if gslib.is_gslib(text):
         return "gslib"
     other = next(

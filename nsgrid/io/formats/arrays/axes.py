@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 
 from nsgrid._data.attributes import text_of
-from nsgrid._data.axis_names import axis_of, counts_layers
+from nsgrid._data.axis_names import axis_of, counts_layers, likely_axes
 from nsgrid.io.formats.arrays.variables import Variable, base, sibling
 
 Axes = tuple[str | None, ...]
@@ -14,6 +14,8 @@ Axes = tuple[str | None, ...]
 _MOST_CHANNELS = 16
 # Up to this many, as in RGBA, they are too usual for a warning.
 _USUAL_CHANNELS = 4
+# Few images are more than this many times as wide as they are high.
+_LONGEST_ROW = 4
 _MOST_NAMES = 10_000
 
 
@@ -90,6 +92,8 @@ def image_axes(
     kinds = [kind_of(variables, each) for each in axes]
     if kinds.count(0) == kinds.count(1) == 1:
         return tuple(sorted((kinds.index(0), kinds.index(1)))), False
+    if len(shape) > 2 and (likely := likely_axes([base(each or "") for each in axes])):
+        return tuple(sorted(likely)), False
     layers = set(named) | {
         axis
         for axis, each in enumerate(axes)
@@ -103,7 +107,14 @@ def image_axes(
     doubtful = False
     if len(free) > 2 and kinds[free[-1]] is None:
         rows, columns, last = (shape[axis] for axis in free[-3:])
-        doubtful = 2 * last <= min(rows, columns)
-        if last <= _MOST_CHANNELS and 3 * last <= min(rows, columns):
+        if has_channels_last((rows, columns, last)):
             return tuple(free[-3:-1]), last > _USUAL_CHANNELS
+        # A spectrum at each pixel of a map, which is often square, may be of any length.
+        spectra = rows == columns != last or last > _LONGEST_ROW * max(rows, columns)
+        doubtful = 2 * last <= min(rows, columns) or (spectra and rows > _MOST_CHANNELS)
     return tuple(sorted(ranked[-2:])), doubtful
+
+
+def has_channels_last(shape: tuple[int, ...]) -> bool:
+    """Of three axes about which nothing else is known."""
+    return 1 < shape[2] <= _MOST_CHANNELS and 3 * shape[2] <= min(shape[:2])

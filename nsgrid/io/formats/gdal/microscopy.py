@@ -10,8 +10,11 @@ from xml.etree import ElementTree
 from nsgrid._util.optional import require
 from nsgrid.io._crs import with_pixel_size
 from nsgrid.io._grid import Grid
+from nsgrid.io._request import Request
 
 DESCRIPTION = "TIFFTAG_IMAGEDESCRIPTION"
+# Among the functions that ImageJ calibrates values by.
+_STRAIGHT_LINE = "0"
 
 
 def describes_storage(description: str) -> bool:
@@ -49,11 +52,12 @@ def _ome_planes(description: str, n_pages: int) -> list[tuple[ElementTree.Elemen
 def page_names(path: Path, description: str, n_pages: int) -> list[str]:
     """Empty for a page that has none."""
     names = [name for _, name in _ome_planes(description, n_pages)]
-    if description.startswith(("ImageJ=", "Title=")):
+    if description.startswith(("ImageJ=", "Title=")) or (n_pages > 1 and not any(names)):
         # GDAL does not give ImageJ's labels. The names are no reason to refuse an image.
         with contextlib.suppress(Exception), require("tifffile", "io").TiffFile(path) as file:
             labels = (file.imagej_metadata or {}).get("Labels") or [
-                _fields(page.description).get("Title", "") for page in file.pages
+                page.tags.valueof("PageName") or _fields(page.description).get("Title", "")
+                for page in file.pages
             ]
             listed = [labels] if isinstance(labels, str) else labels
             names = [label.partition("\n")[0].strip() for label in listed]
@@ -74,9 +78,24 @@ def with_calibration(grid: Grid, tags: dict[str, str], page: int, n_pages: int) 
             fields = _fields(description)
             sizes = [1 / float(tags[f"TIFFTAG_{axis}RESOLUTION"]) for axis in "YX"]
             sizes = [float(f"{size:.7g}") for size in sizes]  # GDAL has a resolution as float32.
-            unit = fields["unit"].replace("pixel", "")
+            unit = re.sub("^pixels?$", "", fields["unit"])
             return with_pixel_size(grid, sizes, [fields.get("yunit", unit), unit])
     return grid
+
+
+def packing_of(request: Request, description: str) -> dict[str, float]:
+    """ImageJ's calibration of the values, by which it also stores signed integers as unsigned."""
+    fields = _fields(description) if description.startswith("ImageJ=") else {}
+    with contextlib.suppress(ValueError, LookupError):
+        scale, offset = float(fields["c1"]), float(fields["c0"])
+        if fields["cf"] == _STRAIGHT_LINE and scale and math.isfinite(scale + offset):
+            return {"scale_factor": scale, "add_offset": offset}
+    if "cf" in fields:
+        request.warn(
+            "ImageJ's calibration of its values is not a straight line, and is not applied. "
+            "To have it, convert the image to 32-bit in ImageJ."
+        )
+    return {}
 
 
 def calibration_tags(grid: Grid) -> dict[str, Any]:

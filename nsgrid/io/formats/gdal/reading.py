@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nsgrid._data.packing import scale_and_offset
 from nsgrid._util.checks import Array
 from nsgrid.io._affine import with_transform
 from nsgrid.io._encoding import Encoding
@@ -34,6 +35,8 @@ class _Band:
     numbers: tuple[int, ...]
     #: The grey level of each stored index, or NaN where that is transparent.
     levels: Array | None
+    #: A scale and offset that GDAL does not know of.
+    packing: dict[str, float]
 
 
 def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
@@ -45,8 +48,9 @@ def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
             nested = file.count != 1
             _check_length(request, file)
         labels = [part.rpartition(":")[2].strip('"/') for part in parts]
+        description = tags.get(microscopy.DESCRIPTION, "")
+        packing = microscopy.packing_of(request, description)
         if driver == "GTiff":
-            description = tags.get(microscopy.DESCRIPTION, "")
             labels = microscopy.page_names(request.path, description, len(parts) or 1)
         page, wanted, prefix = 0, request.name, ""
         if parts:
@@ -58,9 +62,10 @@ def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
             request.check_size(dataset.height, dataset.width)
             numbers = _choose_bands(request, dataset, wanted or None, prefix, label)
             chosen = bool(wanted) or len(numbers) > 1
-            headers = [_describe(request, dataset, number, label, chosen) for number in numbers]
+            headers = [_describe(request, dataset, n, label, chosen, packing) for n in numbers]
             header = _place(request, stacked(headers) if len(numbers) > 1 else headers[0], dataset)
-            band = _Band(name, driver, numbers, _grey_levels(request, dataset, numbers[0]))
+            levels = _grey_levels(request, dataset, numbers[0])
+            band = _Band(name, driver, numbers, levels, packing)
             if dataset.transform.is_identity and header.origin is None:
                 header = microscopy.with_calibration(header, tags, page, len(parts) or 1)
     return header, functools.partial(_load, request, band)
@@ -80,21 +85,25 @@ def _load(request: Request, band: _Band, window: Block) -> Array:
     bounds = tuple((part.start, part.stop) for part in window[-2:])
     numbers = band.numbers[window[0]] if len(window) > 2 else band.numbers
     with request.reading(_TITLES[band.driver]), opened(band.dataset, band.driver) as dataset:
-        layers = [_read(request, dataset, number, band.levels, bounds) for number in numbers]
+        layers = [_read(request, dataset, number, band, bounds) for number in numbers]
     return np.array(layers) if len(window) > 2 else layers[0]
 
 
-def _read(request: Request, dataset: Any, number: int, levels: Array | None, bounds: Any) -> Array:
+def _read(request: Request, dataset: Any, number: int, band: _Band, bounds: Any) -> Array:
     stored = dataset.read(number, window=bounds)
-    scale, offset = dataset.scales[number - 1], dataset.offsets[number - 1]
-    packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
-    values = unpack(request, stored if levels is None else levels[stored], packing)
+    packing = _packing(dataset, number) or band.packing
+    values = unpack(request, stored if band.levels is None else band.levels[stored], packing)
     values[dataset.read_masks(number, window=bounds) == 0] = np.nan
     # GDAL's mask heeds alpha only in two or four bands of bytes or uint16, without nodata.
     for other, kind in zip(dataset.indexes, dataset.colorinterp, strict=True):
         if kind.name == "alpha" and other != number:
             values[~(dataset.read(other, window=bounds) > 0)] = np.nan
     return values
+
+
+def _packing(dataset: Any, band: int) -> dict[str, float]:
+    scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
+    return {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
 
 
 def _choose_page(request: Request, word: str, labels: list[str], nested: bool) -> int:
@@ -135,7 +144,8 @@ def _choose_band(request: Request, dataset: Any, name: str | None, prefix: str, 
             return bands[0]
         names = [f"{prefix}{band}" for band in bands]
         raise request.several(names, f"it holds {dataset.count} bands: {_numbered(titles)}.")
-    for keys in (map(str, dataset.indexes), titles, map(str.casefold, titles)):
+    bare = (title.partition(" (")[0].casefold() for title in titles)  # less ENVI's wavelength
+    for keys in (map(str, dataset.indexes), titles, map(str.casefold, titles), bare):
         matches = [band for band, key in enumerate(keys, 1) if key in (name, name.casefold())]
         if len(matches) == 1:
             return matches[0]
@@ -164,7 +174,9 @@ def _grey_levels(request: Request, dataset: Any, band: int) -> Array | None:
     return None
 
 
-def _describe(request: Request, dataset: Any, band: int, label: str, chosen: bool) -> Grid:
+def _describe(
+    request: Request, dataset: Any, band: int, label: str, chosen: bool, packing: dict[str, float]
+) -> Grid:
     dtype = np.dtype(dataset.dtypes[band - 1].replace("complex_int16", "complex64"))
     check_real(request, dtype)
     numbered = f"band {band}" if dataset.count > 1 and chosen else ""
@@ -177,10 +189,9 @@ def _describe(request: Request, dataset: Any, band: int, label: str, chosen: boo
     tags = {key: text for key, text in dataset.tags().items() if key != COORDINATE_UNITS}
     if microscopy.describes_storage(tags.get(microscopy.DESCRIPTION, "")):
         del tags[microscopy.DESCRIPTION]
-    packing = (each[band - 1] for each in (dataset.scales, dataset.offsets, dataset.nodatavals))
-    return with_metadata(
-        grid, Metadata.of(tags, dataset.tags(band), Encoding(dtype.name, *packing))
-    )
+    scale, offset = scale_and_offset(_packing(dataset, band) or packing)
+    encoding = Encoding(dtype.name, scale, offset, dataset.nodatavals[band - 1])
+    return with_metadata(grid, Metadata.of(tags, dataset.tags(band), encoding))
 
 
 def _place(request: Request, grid: Grid, dataset: Any) -> Grid:

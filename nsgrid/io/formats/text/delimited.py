@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from nsgrid._data.axis_names import axis_of
+from nsgrid._data.axis_names import axis_of, likely_axes, likely_counts_rows, split_units
 from nsgrid.io._encoding import Encoding
 from nsgrid.io._grid import Grid, coordinates, has_only_pixel_size, layout_of, with_layout
 from nsgrid.io._request import FileError, Request
@@ -46,8 +46,19 @@ def read_text(request: Request) -> Grid:
 
 
 def _read_unnamed_points(request: Request, table: Table) -> Grid:
-    if table.names:
-        request.warn(f"the columns {table.names[0]!r} and {table.names[1]!r} are read as x and y.")
+    if names := table.names:
+        axes = likely_axes(names[:2])
+        read_as = ["x", "y"]
+        if axes:
+            read_as[axes[0]] = "row" if likely_counts_rows(names[axes[0]]) else "y"
+            read_as[axes[1]] = "column" if "row" in read_as else "x"
+        request.warn(
+            f"the columns {names[0]!r} and {names[1]!r} are read as {' and '.join(read_as)}."
+        )
+        if axes:
+            units = [split_units(name)[1] for name in names[:2]]
+            labels = [f"{a} ({b})" if b else a for a, b in zip(read_as, units, strict=True)]
+            return read_points(request, replace(table, names=labels + names[2:]), axes)
     elif any(axis_of(word) is not None for note in table.notes[-1:] for word in note.split()[:9]):
         request.warn("its heading does not fit its columns, so the first two are read as x and y.")
     try:

@@ -27,11 +27,16 @@ from nsgrid.io.formats.text.cells import (
     to_number,
     to_numbers,
 )
+from nsgrid.io.formats.text.table import delimiter_of
 from nsgrid.io.formats.values import unpack
 
-_KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|dx|dy|nodata_value"
+_KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|d[xy]|[xy]dim|nodata(?:_value)?"
 _GRASS_KEYS = "north|south|east|west|rows|cols|null|type|multiplier|proj|zone"
-_HEADER_LINE = re.compile(rf"\s*(?:({_KEYS})\s|({_GRASS_KEYS})\s*:)\s*(\S+)\s*", re.IGNORECASE)
+# A spreadsheet puts its delimiter after the key, and pads the line to the width of the rows.
+_HEADER_LINE = re.compile(
+    rf"\s*(?:({_KEYS})[\s,;=:]|({_GRASS_KEYS})\s*:)[\s,;=]*([^\s;]*[^\s,;])[\s,;]*", re.IGNORECASE
+)
+_SYNONYMS = {"xdim": "dx", "ydim": "dy", "nodata": "nodata_value"}
 _ANGLE = re.compile(r"([\d.]+)(?::([\d.]+))?(?::([\d.]+))?([nsew])", re.IGNORECASE)
 
 
@@ -43,7 +48,8 @@ def is_esri(head: str) -> bool:
 
 def _header(text: str) -> dict[str, str]:
     matches = filter(None, (_HEADER_LINE.fullmatch(line) for _, line in split_lines(text)))
-    return {(m[1] or m[2]).lower().replace("centre", "center"): m[3] for m in matches}
+    found = {(m[1] or m[2]).lower().replace("centre", "center"): m[3] for m in matches}
+    return {_SYNONYMS.get(key, key): word for key, word in found.items()}
 
 
 def _number(text: str) -> float | None:
@@ -86,13 +92,13 @@ def read_esri(request: Request) -> Grid:
     if "nodata_value" in header or _number(word or "?") is not None:
         packing["_FillValue"], word = field("nodata_value", "null"), None
     values = unpack(request, _body(request, int(rows), int(columns), word), packing)
-    projection = projection_file(request.path)
-    grid = Grid(
-        _as_gdal_rounds(values),
-        spacing=(-dy, dx),
-        origin=(y + dy * (rows - 1), x),
-        crs=decode(projection.read_bytes()).strip("\ufeff \r\n") if projection.is_file() else None,
-    )
+    grid = Grid(_as_gdal_rounds(values), spacing=(-dy, dx), origin=(y + dy * (rows - 1), x))
+    return with_sidecars(request, grid)
+
+
+def with_sidecars(request: Request, grid: Grid) -> Grid:
+    if (projection := projection_file(request.path)).is_file():
+        grid = replace(grid, crs=decode(projection.read_bytes()).strip("\ufeff \r\n"))
     return _with_auxiliary(request, grid) if Path(f"{request.path}.aux.xml").is_file() else grid
 
 
@@ -122,7 +128,23 @@ def _body(request: Request, rows: int, columns: int, gap: str | None) -> NDArray
     start = 1 + max(
         (i for i, (_, line) in enumerate(lines[:100]) if _HEADER_LINE.fullmatch(line)), default=-1
     )
-    body = [(number, re.findall(r"[^ \t]+", line)) for number, line in lines[start:]]
+    values = numbers_in(request, lines[start:], gap, len(lines) - start == rows * columns)
+    if len(values) != rows * columns:
+        raise request.error(
+            f"its header promises {rows} x {columns} = {rows * columns} values, but it holds "
+            f"{len(values)}. Correct the header, or export the file again."
+        )
+    return values.reshape(rows, columns)
+
+
+def numbers_in(
+    request: Request, lines: list[tuple[int, str]], gap: str | None = None, single: bool = False
+) -> NDArray[np.float64]:
+    """Those of all the lines. `gap` is a word for NaN, and `single` says that each line has one."""
+    spaced = single or any(len(line.replace(", ", ",").split()) > 1 for _, line in lines[-2:])
+    delimiter = " " if spaced else delimiter_of([line for _, line in lines])
+    word = re.compile(rf"[^ \t{delimiter}]+")
+    body = [(number, word.findall(line)) for number, line in lines]
     if gap:
         body = [(n, ["NA" if cell == gap else cell for cell in cells]) for n, cells in body]
     decimal = decimal_mark(request, body, " ")
@@ -130,12 +152,7 @@ def _body(request: Request, rows: int, columns: int, gap: str | None) -> NDArray
     if is_text.any():
         places = [(line, i + 1, cell) for line, cells in body for i, cell in enumerate(cells)]
         raise not_a_number(request, *places[int(is_text.argmax())])
-    if len(values) != rows * columns:
-        raise request.error(
-            f"its header promises {rows} x {columns} = {rows * columns} values, but it holds "
-            f"{len(values)}. Correct the header, or export the file again."
-        )
-    return values.reshape(rows, columns)
+    return values
 
 
 def _as_gdal_rounds(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -35,11 +35,23 @@ def _names(lines: list[str]) -> tuple[int, list[str]] | None:
     for start in (1, 0):  # A blank title has been passed over.
         if match := _COUNTS.fullmatch("".join(lines[start : start + 1])):
             end = start + 1 + int(match[1])
-            names, first = lines[start + 1 : end], "".join(lines[end : end + 1]).split()
+            names = lines[start + 1 : end]
+            first = _cells("".join(lines[end : end + 1]), len(names))
             named = not any(all(map(is_value, re.split(r"[\s;,|]+", each))) for each in names)
             if named and len(first) == int(match[1]) and all(map(is_value, first)):
-                return start, [name.strip() for name in names]
+                return start, list(map(_label, names))
     return None
+
+
+def _label(line: str) -> str:
+    """Geo-EAS has the units in a field of their own, after the name."""
+    return re.sub(r"^(\S+)(?: {2,}|\s*\t\s*)([^\s(\[]+)$", r"\1 (\2)", line.strip())
+
+
+def _cells(line: str, width: int) -> list[str]:
+    """Fortran takes commas between numbers too."""
+    cells = line.split()
+    return cells if len(cells) == width else line.replace(",", " ").split()
 
 
 def is_gslib(head: str) -> bool:
@@ -51,7 +63,7 @@ def read_gslib(request: Request) -> Grid:
     if not (found := _names([line for _, line in lines[:1002]])):
         raise request.error("its GSLIB header is not followed by rows of numbers.")
     start, names = found
-    rows = [(number, line.split()) for number, line in lines[start + 1 + len(names) :]]
+    rows = [(number, _cells(line, len(names))) for number, line in lines[start + 1 + len(names) :]]
     table = table_of(request, rows, len(names), " ", names)
     numbers = table.numbers
     gaps = (np.abs(numbers) >= _TRIMMED) | (numbers == _MARKERS[1])

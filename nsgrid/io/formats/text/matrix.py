@@ -15,6 +15,8 @@ from nsgrid.io.formats.text.table import Table
 from nsgrid.io.formats.values import unpack
 
 _SHORTEST_MARGIN = 3
+# Fewer numbers than this are too often in order by chance.
+_TELLING = 5
 _NOTE = re.compile(r"\s*(channel|width|height|value units):\s*(.*?)[\s,;]*", re.IGNORECASE)
 
 
@@ -29,11 +31,13 @@ def read_matrix(request: Request, table: Table) -> Grid:
     rows, columns = _extent(request, table, empty)
     numbers, is_text = table.numbers[np.ix_(rows, columns)], table.is_text[np.ix_(rows, columns)]
     placed = _coordinates_in_margins(numbers)
-    top = placed or _is_numbering(numbers)
+    uneven = not placed and _uneven_margins(numbers)
+    top = placed or uneven or _is_numbering(numbers)
     unnamed = bool(table.names and not table.names[0] and columns[0] == 0)
     labels = len(columns) > 1 and len(rows) > 1 and bool(is_text[:, 0].all())
     labels = labels and not any(table.rows[row][1][columns[0]][0] in "(-<>#" for row in rows)
-    left = placed or labels or (len(columns) > 1 and unnamed) or _is_numbering(numbers[top:].T)
+    labels = labels or (len(columns) > 1 and unnamed)
+    left = placed or uneven or labels or _is_numbering(numbers[top:].T)
     used = np.zeros(empty.shape, dtype=bool)
     used[np.ix_(rows[top:], columns[left:])] = True
     table.check_numeric(request, used)
@@ -47,9 +51,21 @@ def read_matrix(request: Request, table: Table) -> Grid:
     if placed and not (_counts(y) and _counts(x)):
         spacing = (even_step(y) or 1.0, even_step(x) or 1.0)
         return Grid(values, spacing=spacing, origin=(float(y[0]), float(x[0])))
-    if not placed and (top or (left and not unnamed)):
+    if uneven:
+        request.warn(
+            "the first row and column are read as coordinates. They are not evenly spaced, so "
+            f"distances are counted in pixels. {_literally(request)}"
+        )
+    elif not placed and (top or (left and not unnamed)):
         margin = "row and column" if top and left else "row" if top else "column"
         request.warn(f"the first {margin} is read as labels. {_literally(request)}")
+    elif not (top or left):
+        for margin, lines in (("row", numbers), ("column", numbers.T)):
+            if _starts_evenly(lines):
+                request.warn(
+                    f"its first {margin} is evenly spaced, as coordinates are, but is read as "
+                    f"pixels. If it holds no pixels, delete it. {_literally(request)}"
+                )
     return _with_notes(Grid(values), table)
 
 
@@ -95,6 +111,27 @@ def _is_numbering(numbers: NDArray[np.float64]) -> bool:
     if len(numbers) < 2 or numbers.shape[1] <= _SHORTEST_MARGIN:
         return False
     return _counts(numbers[0]) and not _is_even(numbers[1])
+
+
+def _is_ordered(line: NDArray[np.float64]) -> bool:
+    known = line[np.isfinite(line)]
+    falls, rises = known[1:] < known[:-1], known[1:] > known[:-1]
+    return len(known) >= max(_TELLING, len(line) - 1) and bool(falls.all() or rises.all())
+
+
+def _starts_evenly(lines: NDArray[np.float64]) -> bool:
+    """Whether the first line is evenly spaced, and the next so unlike it as to be out of order."""
+    if len(lines) < 2 or lines.shape[1] <= _TELLING:
+        return False
+    return _is_even(lines[0]) and not _is_ordered(lines[1])
+
+
+def _uneven_margins(numbers: NDArray[np.float64]) -> bool:
+    """Beside an empty corner, as when a pivot table lacks a line of the image."""
+    if min(numbers.shape) < 2 or not np.isnan(numbers[0, 0]):
+        return False
+    inner = _is_ordered(numbers[1, 1:]) and _is_ordered(numbers[1:, 1])
+    return _is_ordered(numbers[0, 1:]) and _is_ordered(numbers[1:, 0]) and not inner
 
 
 def _coordinates_in_margins(numbers: NDArray[np.float64]) -> bool:

@@ -52,7 +52,7 @@ def read_table(request: Request) -> Table:
     comments = [(n, line[m.end() :]) for n, line in lines if (m := _COMMENT.match(line))]
     if comments:
         lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
-    delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
+    delimiter = declared[1] if declared else delimiter_of([line for _, line in lines])
     rows = [(n, cells) for n, line in lines if (cells := _split(request, n, line, delimiter))]
     if not rows:
         raise request.error("it holds no rows of numbers.")
@@ -133,7 +133,7 @@ def _split(request: Request, n: int, line: str, delimiter: str, strict: bool = T
         raise request.error(f"line {n} cannot be split into cells: {error}.") from None
 
 
-def _delimiter(lines: list[str]) -> str:
+def delimiter_of(lines: list[str]) -> str:
     """The delimiter that cuts a sample of lines into the most numbers and the least else."""
     sample = [line[:400] for line in lines[:: len(lines) // 40 + 1]]
 
