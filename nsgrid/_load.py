@@ -35,6 +35,6 @@ def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Fit | T
         if "layers" in header:
             return JointFit(*restore_joint(archive, header, count))
         parts = restore_parts(archive, header, count)
-        return Fit(parts.problem, parts.estimate, parts.frame)
+        return Fit(parts.problem, parts.estimate, parts.frame, parts.origin)
 
     return read_fit(path, restore)

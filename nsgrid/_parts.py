@@ -10,8 +10,31 @@ from nsgrid._data.dataarrays import Frame
 from nsgrid._derived import Derived, derive
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
-from nsgrid.estimation import Estimate, Problem, Semivariances, noise_warning, term_key
+from nsgrid.estimation import (
+    Estimate,
+    Problem,
+    Semivariances,
+    Settings,
+    build_problem,
+    calibrated,
+    denoise,
+    estimate,
+    noise_warning,
+    term_key,
+)
 from nsgrid.kernels import Description, parameters_of
+from nsgrid.linalg import Layout, Model
+from nsgrid.partition import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What it takes to make a fit again with other plausible regions."""
+
+    #: Of plain grids.
+    partition: Partition
+    #: The kernels as they were given, with None for what was estimated.
+    pattern: Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +44,28 @@ class Parts:
     problem: Problem
     estimate: Estimate
     frame: Frame = field(default_factory=Frame)
+    origin: Origin | None = field(default=None, kw_only=True)
+
+    @property
+    def confidence(self) -> Array | None:
+        return None if self.origin is None else self.origin.partition.confidence
+
+    def refitted(self, regions: Labels, pattern: Model) -> Estimate:
+        """The same model on other labels, starting from these estimates."""
+        old, regression, noisy = self.problem.layout, self.problem.regression, self.estimate.calibration
+        layout = Layout(
+            old.grid, old.observed, regions=regions, n_local=old.n_local, threads=old.threads
+        )
+        covariates = {**regression.covariates, **(noisy.measured if noisy else {})}
+        problem = build_problem(self.problem.y, covariates, regression.mean, layout, pattern)
+        denoised = denoise(problem, noisy.option, pattern) if noisy else None
+        result = estimate(
+            denoised.problem if denoised else problem,
+            pattern,
+            Settings(seed=self.estimate.seed),
+            start=self.estimate.model,
+        )
+        return calibrated(denoised, result) if denoised else result
 
     @property
     def regions(self) -> Labels:

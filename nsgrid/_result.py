@@ -13,8 +13,9 @@ from nsgrid._comparisons import wald_test
 from nsgrid._data.dataarrays import Frame
 from nsgrid._data.where import wanted_pixels
 from nsgrid._diagnosis import Diagnosis
-from nsgrid._parts import Parts
+from nsgrid._parts import Origin, Parts
 from nsgrid._plots import plot_fit
+from nsgrid._pooling import over_partitions
 from nsgrid._saving import write_parts
 from nsgrid._summary import Summary, summarise
 from nsgrid._util.cached import cached_property
@@ -23,6 +24,7 @@ from nsgrid._util.progress import Progress, reporting
 from nsgrid.estimation import Estimate, Parameter, Problem
 from nsgrid.kernels import Kernel
 from nsgrid.linalg import Covariance, covariance_of, make_system
+from nsgrid.partition import Partition, framed
 from nsgrid.prediction import (
     Bounds,
     GivenBounds,
@@ -52,11 +54,18 @@ class Fit:
     Its grids are DataArrays if the image was one.
     """
 
-    def __init__(self, problem: Problem, estimate: Estimate, frame: Frame | None = None) -> None:
-        self._parts = Parts(problem, estimate, frame or Frame())
+    def __init__(
+        self,
+        problem: Problem,
+        estimate: Estimate,
+        frame: Frame | None = None,
+        origin: Origin | None = None,
+    ) -> None:
+        self._parts = Parts(problem, estimate, frame or Frame(), origin=origin)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._parts.problem, self._parts.estimate, self._parts.frame)
+        parts = self._parts
+        return type(self), (parts.problem, parts.estimate, parts.frame, parts.origin)
 
     def __repr__(self) -> str:
         rows, columns = self._parts.problem.layout.grid.shape
@@ -68,7 +77,26 @@ class Fit:
     @property
     def regions(self) -> Labels:
         """The label of every pixel; all 0 in a model without regions."""
-        return self._parts.frame.label(self._parts.regions, "labels", "regions")
+        return self._frame_of_regions.label(self._parts.regions, "labels", "regions")
+
+    @property
+    def _frame_of_regions(self) -> Frame:
+        return self._parts.frame
+
+    @cached_property
+    def partition(self) -> Partition | None:
+        """What `regions="auto"` found, or the `Partition` that was passed. Otherwise None."""
+        origin = self._parts.origin
+        return None if origin is None else framed(origin.partition, self._frame_of_regions)
+
+    def over_partitions(self, size: int = 8, *, rng: Seed = 0) -> dict[str, Parameter]:
+        """Like `parameters`, but with intervals that allow for doubt about the boundaries.
+
+        The model is fitted again on `size` partitions, drawn so that each pixel keeps its label
+        about as often as `partition.confidence` says. The estimates of these fits and of this one
+        are averaged, and their spread is added to their errors. The number of regions stays.
+        """
+        return over_partitions(self._parts, as_count(size, "size"), as_generator(rng))
 
     @property
     def shared(self) -> Kernel | None:

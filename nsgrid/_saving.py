@@ -18,7 +18,7 @@ from nsgrid._data.dataarrays import Frame
 from nsgrid._data.geometry import Geometry
 from nsgrid._data.images import as_image
 from nsgrid._data.periodic import as_periodic, as_wraps
-from nsgrid._parts import Parts
+from nsgrid._parts import Origin, Parts
 from nsgrid._util.atomic import replacing
 from nsgrid._util.checks import Array, Mask, as_count, as_number, check_choice
 from nsgrid._util.memory import BYTES_PER_EMBEDDED_PIXEL, check_memory
@@ -38,6 +38,7 @@ from nsgrid.kernels import (
     to_record,
 )
 from nsgrid.linalg import Layout, as_observed, as_regions
+from nsgrid.partition import pack_partition, unpack_partition
 
 FORMAT = "nsgrid fit"
 VERSION = 2
@@ -100,6 +101,10 @@ def write_fit(
         "correlations": estimate.correlations,
         "log_likelihoods": estimate.log_likelihoods,
     }
+    if parts.origin is not None:  # A reader that does not know these loses nothing else.
+        header["partition"], grids = pack_partition(parts.origin.partition)
+        header["pattern"] = [kernel and to_record(kernel) for kernel in parts.origin.pattern]
+        arrays |= grids
     if parts.frame.dims:
         header["labels"], coordinates = pack(parts.frame)
         arrays |= coordinates
@@ -220,7 +225,24 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
 def restore_parts(archive: zipfile.ZipFile, header: dict[str, Any], threads: int) -> Parts:
     problem = _restore_problem(archive, header, threads)
     frame = restore_frame(archive, header, problem.y.shape)
-    return Parts(problem, restore_estimate(archive, header, problem), frame)
+    origin = restore_origin(archive, header, problem.layout)
+    return Parts(problem, restore_estimate(archive, header, problem), frame, origin=origin)
+
+
+def restore_origin(
+    archive: zipfile.ZipFile, header: dict[str, Any], layout: Layout
+) -> Origin | None:
+    if "partition" not in header:
+        return None
+    if layout.regions is None or len(header["pattern"]) != len(header["kernels"]):
+        raise ValueError("the partition does not match the kernels")
+    partition = unpack_partition(
+        header["partition"],
+        lambda name: read_array(archive, name, layout.grid.shape),
+        layout.regions.copy(),
+    )
+    pattern = (None if k is None else from_record(k, pattern=True) for k in header["pattern"])
+    return Origin(partition, tuple(pattern))
 
 
 def restore_estimate(

@@ -15,6 +15,8 @@ from nsgrid._parts import Parts
 from nsgrid._util.text import printable
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
 from nsgrid.kernels import is_matern, parameters_of, shown_values
+from nsgrid.linalg import plane_of
+from nsgrid.partition import partition_notes
 
 Row = tuple[str, ...]
 
@@ -202,6 +204,8 @@ def assemble(
         sizes = layout.region_sizes()
         notes.append(f"Observed pixels by region: {'; '.join(f'{n:,}' for n in sizes)}.")
         notes.append("Intervals include the probes' noise, and take the regions as given.")
+    if parts.origin is not None:
+        notes += partition_notes(parts.origin.partition, plane_of(layout).observed)
     page = _Page(facts, [table for table in tables if table[1]], notes)
     summary = Summary(page.text())
     summary._html = page.html()

@@ -20,6 +20,7 @@ ORDER = [
     "io",
     "_derived",
     "_parts",
+    "_pooling",
     "_comparisons",
     "_diagnostics",
     "_plots",

@@ -101,6 +101,8 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
         "model": "model.nsgrid",
         "outliers": "outliers.csv",
     }
+    if options.regions == "auto":
+        names["confidence"] = f"confidence{suffix}"
     if can_draw(options.figure):
         names["analysis"] = f"fit.{options.figure}"
         names["diagnostics"] = f"diagnostics.{options.figure}"
@@ -121,6 +123,8 @@ def _write_files(
     write_text(files["csv"], parameter_table(fit))
     write_text(files["json"], to_json(report.facts) + "\n")
     inputs.write_labels(files["regions"], fit.regions, "regions")
+    if fit.partition is not None:
+        inputs.write_labels(files["confidence"], np.float32(fit.partition.confidence), "confidence")
     inputs.write(files["residuals"], fit.residuals, name="residuals", units="")
     fit.save(files["model"])
     rows = [("row", "column", "value", "residual"), *list_outliers(diagnosis)]

@@ -52,7 +52,7 @@ def draw_joint(figure: Any, fit: JointParts, grid: Grid, prefix: str = "") -> No
     kind, labels, colours = "Region", fit.regions, region_colours(n_regions)
     if layout.plane.weights is not None:
         kind, labels = "Weight", np.abs(layout.plane.weights).argmax(axis=0).astype(np.int32)
-    draw_labels(panels[count], grid, labels, colours, kind, ~layout.plane.observed)
+    draw_labels(panels[count], grid, labels, colours, kind, ~layout.plane.observed, fit.confidence)
     names = [
         printable(name if len(name) <= _LONGEST_NAME else f"{name[:9]}…") for name in fit.names
     ]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from nsgrid._derived import Derived
-from nsgrid._joint._inputs import TallFrame
+from nsgrid._joint._inputs import TallFrame, build_stack_problem
 from nsgrid._parts import Parts
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
@@ -16,14 +16,16 @@ from nsgrid.estimation import (
     Parameter,
     Problem,
     Regression,
+    Settings,
     correlation_parameter,
+    estimate_jointly,
     log_normal_parameter,
     normal_parameter,
     regression_of,
     term_key,
 )
 from nsgrid.kernels import Description, coregional_terms, marginal, parameters_of
-from nsgrid.linalg import StackLayout, with_gaps_at
+from nsgrid.linalg import Model, StackLayout, with_gaps_at
 from nsgrid.prediction import region_levels
 
 
@@ -68,6 +70,22 @@ class JointParts(Parts):
                         key + end: description for end in ("", *map("[{}]".format, self.names))
                     }
         return found
+
+    def refitted(self, regions: Labels, pattern: Model) -> JointEstimate:
+        old, regression, shape = self.layout, self.problem.regression, self.layout.shape
+        layout = StackLayout(
+            old.plane.grid,
+            old.observed.reshape(shape),
+            regions=regions,
+            n_local=old.n_local,
+            threads=old.threads,
+        )
+        covariates = {name: grid.reshape(shape) for name, grid in regression.covariates.items()}
+        problem = build_stack_problem(
+            self.problem.y.reshape(shape), covariates, regression.mean, layout, pattern, self.names
+        )
+        settings = Settings(seed=self.estimate.seed)
+        return estimate_jointly(problem, pattern, settings, start=self.estimate.model)
 
     def layer(self, i: int) -> Parts:
         shape = self.layout.shape

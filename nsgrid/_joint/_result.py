@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsgrid import io
+from nsgrid._data.dataarrays import Frame
 from nsgrid._data.where import wanted_pixels
 from nsgrid._joint._diagnosis import JointDiagnosis
 from nsgrid._joint._figure import plot_joint
@@ -13,9 +14,10 @@ from nsgrid._joint._inputs import TallFrame
 from nsgrid._joint._parts import JointParts
 from nsgrid._joint._saving import write_joint
 from nsgrid._joint._summary import summarise_joint
+from nsgrid._parts import Origin
 from nsgrid._result import Fit
 from nsgrid._summary import Summary
-from nsgrid._util.checks import Array, Labels, Mask
+from nsgrid._util.checks import Array, Mask
 from nsgrid.estimation import JointEstimate, Problem
 from nsgrid.prediction import Bounds, GivenBounds
 
@@ -31,8 +33,14 @@ class JointFit(Fit):
 
     _parts: JointParts
 
-    def __init__(self, problem: Problem, estimate: JointEstimate, frame: TallFrame) -> None:
-        self._parts = JointParts(problem, estimate, frame)
+    def __init__(
+        self,
+        problem: Problem,
+        estimate: JointEstimate,
+        frame: TallFrame,
+        origin: Origin | None = None,
+    ) -> None:
+        self._parts = JointParts(problem, estimate, frame, origin=origin)
 
     def __repr__(self) -> str:
         count, rows, columns = self._parts.layout.shape
@@ -48,9 +56,8 @@ class JointFit(Fit):
         return list(self._parts.names)
 
     @property
-    def regions(self) -> Labels:
-        """One grid of labels, for all layers; all 0 in a model without regions."""
-        return self._parts.frame.stack.frame.label(self._parts.regions, "labels", "regions")
+    def _frame_of_regions(self) -> Frame:
+        return self._parts.frame.stack.frame
 
     @property
     def correlation(self) -> Array:

@@ -12,11 +12,13 @@ from nsgrid._data.dataarrays import Frame
 from nsgrid._data.stacks import StackFrame, as_stack
 from nsgrid._joint._inputs import TallFrame, stack_regression
 from nsgrid._joint._parts import JointParts
+from nsgrid._parts import Origin
 from nsgrid._saving import (
     read_array,
     restore_estimate,
     restore_frame,
     restore_grid,
+    restore_origin,
     restore_placement,
     write_fit,
 )
@@ -50,7 +52,7 @@ def write_joint(parts: JointParts, path: str | os.PathLike[str]) -> None:
 
 def restore_joint(
     archive: zipfile.ZipFile, header: dict[str, Any], threads: int
-) -> tuple[Problem, JointEstimate, TallFrame]:
+) -> tuple[Problem, JointEstimate, TallFrame, Origin | None]:
     grid, names = restore_grid(archive, header), tuple(map(str, header["layers"]))
     check_layer_count(len(names), "")
     shape = (len(names), *grid.shape)
@@ -78,7 +80,8 @@ def restore_joint(
     frame = TallFrame(
         stack=_stack_frame(restore_frame(archive, header, shape), header, shape, names)
     )
-    return problem, JointEstimate(**vars(estimate), quantities=quantities), frame
+    origin = restore_origin(archive, header, layout.plane)
+    return problem, JointEstimate(**vars(estimate), quantities=quantities), frame, origin
 
 
 def _stack_frame(

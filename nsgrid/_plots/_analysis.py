@@ -30,6 +30,7 @@ from nsgrid._util.checks import Array, Labels, Mask
 from nsgrid._util.optional import require
 from nsgrid.io import Grid
 from nsgrid.kernels import is_matern, lags_on, value_of
+from nsgrid.partition import DOUBTFUL
 
 _MOST_COVARIATES = 7
 _MOST_IN_LEGEND = 12
@@ -75,7 +76,8 @@ def draw_analysis(figure: Any, fit: Parts, grid: Grid, covariate_prefix: str = "
     title = with_units(view.grid.name, grid.units)
     draw_map(panels[0], grid, grid.values, title, **colour_limits(grid.values))
     _draw_residuals(panels[1], view)
-    draw_labels(panels[2], grid, view.labels, colours, view.kind, np.isnan(view.residuals))
+    gaps = np.isnan(view.residuals)
+    draw_labels(panels[2], grid, view.labels, colours, view.kind, gaps, fit.confidence)
     for axes, name in zip([panels[3], *panels[6:]], names, strict=False):
         _draw_regression(axes, view, name, covariate_prefix + name)
     if not names:
@@ -97,14 +99,21 @@ def _draw_residuals(axes: Any, view: _View) -> None:
     draw_map(axes, view.grid, values, title, **residual_style(values))
 
 
-def draw_labels(axes: Any, grid: Grid, labels: Labels, colours: Any, kind: str, gaps: Mask) -> None:
+def draw_labels(
+    axes: Any, grid: Grid, labels: Labels, colours: Any, kind: str, gaps: Mask, confidence: Array | None
+) -> None:
     """A map of the regions or, if `kind` is "Weight", of each pixel's largest weight."""
     count, listed = len(colours), require("matplotlib.colors", "plot").ListedColormap
     style = {"cmap": listed(colours), "vmin": -0.5, "vmax": count - 0.5}
     title = "Regions" if kind == "Region" else "Largest weight"
+    doubtful = np.zeros_like(gaps) if confidence is None else (confidence < DOUBTFUL) & ~gaps
+    if doubtful.any():
+        title += f" (dark: confidence < {DOUBTFUL})"
     bar = draw_map(axes, grid, labels, title, **style)
     bar.set_ticks(range(0, count, count // _MOST_IN_LEGEND + 1))
     draw_image(axes, grid, np.where(gaps, 1.0, np.nan), cmap=listed(["white"]), alpha=0.45)
+    if doubtful.any():
+        draw_image(axes, grid, np.where(doubtful, 1.0, np.nan), cmap=listed(["black"]), alpha=0.35)
 
 
 def _legend(axes: Any, view: _View, below: bool = False) -> None:

@@ -52,7 +52,7 @@ class Checkpoints:
         with contextlib.suppress(Exception):
             if key.startswith("fit"):
                 parts = read_parts(self._folder / f"{key}{_FIT}", count_threads(None))
-                return Fit(parts.problem, parts.estimate, parts.frame)
+                return Fit(parts.problem, parts.estimate, parts.frame, parts.origin)
             with np.load(self._folder / f"{key}{_FILL}", allow_pickle=False) as saved:
                 mean, std = (saved[k].T if frame.transposed else saved[k] for k in ("mean", "std"))
                 mean, std = frame.label(mean), frame.label(std, "differences", "std")

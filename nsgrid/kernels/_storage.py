@@ -54,17 +54,22 @@ def _unsavable(term: Kernel, reason: str) -> ValueError:
     )
 
 
-def from_record(records: list[dict[str, Any]]) -> Kernel:
+def from_record(records: list[dict[str, Any]], *, pattern: bool = False) -> Kernel:
+    """Only a `pattern` may have parameters that are None."""
     if not records:
         raise ValueError("a kernel has no terms")
-    return add_terms([_term(record) for record in records])
+    return add_terms([_term(record, pattern) for record in records])
 
 
-def _term(record: dict[str, Any]) -> Kernel:
+def _term(record: dict[str, Any], pattern: bool) -> Kernel:
+    def number(value: Any, name: str) -> float | None:
+        return None if pattern and value is None else as_number(value, name)
+
     if "matrix" in record:
-        return Coregional(from_record(record["kernel"]), record["matrix"], record["noise"])
+        kernel = from_record(record["kernel"], pattern=pattern)
+        return Coregional(kernel, record["matrix"], record["noise"])
     if "fields" not in record:
-        return _FIRST_FAMILIES[record["family"]](*(as_number(record[n], n) for n in USUAL))
+        return _FIRST_FAMILIES[record["family"]](*(number(record[n], n) for n in USUAL))
     kind, fields = _find(str(record["family"]), str(record["module"])), record["fields"]
     if set(fields) != (names := {field.name for field in fields_of(kind)}):
         raise UnknownKernelError(
@@ -73,7 +78,7 @@ def _term(record: dict[str, Any]) -> Kernel:
         )
     term = kind(**{name: _with_tuples(value) for name, value in fields.items()})
     for name in parameters_of(term):
-        as_number(getattr(term, name), name)
+        number(getattr(term, name), name)
     return term
 
 

@@ -1,6 +1,6 @@
 """Find the regions of an image within which its texture is the same."""
 
-from nsgrid.partition._confidence import DOUBTFUL, draw_labels, remarks
+from nsgrid.partition._confidence import DOUBTFUL, draw_labels, partition_notes
 from nsgrid.partition._find import find_regions
 from nsgrid.partition._partition import (
     Candidate,
@@ -21,7 +21,7 @@ __all__ = [
     "find_regions",
     "framed",
     "pack_partition",
+    "partition_notes",
     "rand_index",
-    "remarks",
     "unpack_partition",
 ]

@@ -24,6 +24,8 @@ _ISLAND_ODDS, _ISLAND_AREA = 3.5, 100.0
 # A crop of a few pixels moves the gain of a real image's split by about this share of its price,
 # and noise moves that of a simulated one by about this much.
 _GAIN_SHARE, _GAIN_NOISE = 0.15, 10.0
+# The share of its pixels that a region keeps in a drawn partition.
+_LEAST_KEPT = 0.25
 # Beside a true boundary the contrast is whole; in a gradient, it is a small share of that.
 _GRADUAL_BELOW = 0.5
 
@@ -77,10 +79,13 @@ def changes_gradually(image: Image, costs: Field, shares: Field) -> bool:
     return found < _GRADUAL_BELOW * expected
 
 
-def draw_labels(labels: Labels, confidence: Array, rng: np.random.Generator) -> Labels:
+def draw_labels(
+    labels: Labels, confidence: Array, observed: Mask, rng: np.random.Generator
+) -> Labels:
     """Plausible labels: each is kept with its confidence, or else goes to the nearest other region.
 
-    One smooth Gaussian field decides, so that stretches of boundary move together.
+    One smooth Gaussian field decides, so that stretches of boundary move together. A region that
+    would lose most of its observed pixels keeps them, so that it can still be fitted.
     """
     if not (count := int(labels.max())):
         return labels.copy()
@@ -93,10 +98,12 @@ def draw_labels(labels: Labels, confidence: Array, rng: np.random.Generator) -> 
     field = ndimage.gaussian_filter(noise, _COHERENCE, mode="constant")
     variance = ndimage.gaussian_filter(np.ones_like(noise), _COHERENCE / 2**0.5, mode="constant")
     chance = special.ndtr(field * _COHERENCE * np.sqrt(4 * np.pi / variance))
-    return np.where(np.where(labels < rivals, chance, 1 - chance) > confidence, rivals, labels)
+    moved = np.where(labels < rivals, chance, 1 - chance) > confidence
+    sizes, kept = (np.bincount(labels[m], minlength=count + 1) for m in (observed, observed & ~moved))
+    return np.where(moved & (kept > _LEAST_KEPT * sizes)[labels], rivals, labels)
 
 
-def remarks(partition: Partition, observed: Mask) -> list[str]:
+def partition_notes(partition: Partition, observed: Mask) -> list[str]:
     """What a reader of a fit should know about its regions."""
     notes = []
     if partition.confidence is not None:

@@ -101,6 +101,8 @@ def is_gradual(partition: Partition) -> bool:
 
 def framed(partition: Partition, frame: Frame) -> Partition:
     """A partition of plain grids, in the form that the image came in."""
+    if not (frame.dims or frame.transposed):
+        return partition
     confidence = partition.confidence
     return replace(
         partition,
@@ -112,6 +114,8 @@ def framed(partition: Partition, frame: Frame) -> Partition:
 
 def aligned(partition: Partition, frame: Frame, labels: Labels) -> Partition:
     """A partition that a user passed, on plain grids, with the `labels` that a fit made of it."""
+    if isinstance(partition.labels, np.ndarray) and not frame.transposed:
+        return partition
 
     def plain(grid: Any, outside: float) -> Array:
         values = np.asarray(frame.align(grid, "regions", labels.shape), float)
