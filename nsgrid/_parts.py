@@ -52,7 +52,11 @@ class Parts:
 
     def refitted(self, regions: Labels, pattern: Model) -> Estimate:
         """The same model on other labels, starting from these estimates."""
-        old, regression, noisy = self.problem.layout, self.problem.regression, self.estimate.calibration
+        old, regression, noisy = (
+            self.problem.layout,
+            self.problem.regression,
+            self.estimate.calibration,
+        )
         layout = Layout(
             old.grid, old.observed, regions=regions, n_local=old.n_local, threads=old.threads
         )

@@ -66,5 +66,7 @@ def pool(found: Sequence[Parameter], description: Description | None) -> Paramet
     if logged:
         points = np.exp(points)
         error *= points[1]
-    low, value, high = (points if description is None else points.clip(*description.allowed)).tolist()
+    low, value, high = (
+        points if description is None else points.clip(*description.allowed)
+    ).tolist()
     return Parameter(value, float(error), (low, high))

@@ -100,7 +100,13 @@ def _draw_residuals(axes: Any, view: _View) -> None:
 
 
 def draw_labels(
-    axes: Any, grid: Grid, labels: Labels, colours: Any, kind: str, gaps: Mask, confidence: Array | None
+    axes: Any,
+    grid: Grid,
+    labels: Labels,
+    colours: Any,
+    kind: str,
+    gaps: Mask,
+    confidence: Array | None,
 ) -> None:
     """A map of the regions or, if `kind` is "Weight", of each pixel's largest weight."""
     count, listed = len(colours), require("matplotlib.colors", "plot").ListedColormap

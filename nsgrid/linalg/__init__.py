@@ -15,7 +15,13 @@ from nsgrid.linalg._logdet import (
 )
 from nsgrid.linalg._pcg import Solution, pcg
 from nsgrid.linalg._sampling import Sampler
-from nsgrid.linalg._stack_layout import StackLayout, check_layer_count, with_gaps_at, without_gaps
+from nsgrid.linalg._stack_layout import (
+    StackLayout,
+    check_layer_count,
+    plane_of,
+    with_gaps_at,
+    without_gaps,
+)
 from nsgrid.linalg._stencils import Stencils
 from nsgrid.linalg._system import PRECONDITIONERS, ConvergenceError, Model, System, to_panels
 
@@ -49,6 +55,7 @@ __all__ = [
     "make_sampler",
     "make_system",
     "pcg",
+    "plane_of",
     "solve_probes",
     "to_panels",
     "trace_terms",

@@ -99,7 +99,9 @@ def draw_labels(
     variance = ndimage.gaussian_filter(np.ones_like(noise), _COHERENCE / 2**0.5, mode="constant")
     chance = special.ndtr(field * _COHERENCE * np.sqrt(4 * np.pi / variance))
     moved = np.where(labels < rivals, chance, 1 - chance) > confidence
-    sizes, kept = (np.bincount(labels[m], minlength=count + 1) for m in (observed, observed & ~moved))
+    sizes, kept = (
+        np.bincount(labels[m], minlength=count + 1) for m in (observed, observed & ~moved)
+    )
     return np.where(moved & (kept > _LEAST_KEPT * sizes)[labels], rivals, labels)
 
 
