@@ -15,6 +15,7 @@ from nsgrid._data.periodic import Periodic, as_wraps, wraps_of
 from nsgrid._data.stacks import StackFrame, as_stack, is_stack, unlabel_stack
 from nsgrid._joint import JointFit, TallFrame, build_stack_problem, usable_values
 from nsgrid._native.room import check_room
+from nsgrid._parts import Origin
 from nsgrid._result import Fit, parts_of
 from nsgrid._util.checks import Array, Seed, as_count, as_generator, check_choice, count_threads
 from nsgrid._util.memory import bytes_to_fit
@@ -42,7 +43,7 @@ from nsgrid.estimation import (
 )
 from nsgrid.kernels import LINES, Kernel, QuasiMatern, Stripes, check_kernel
 from nsgrid.linalg import PRECONDITIONERS, Layout, Model, StackLayout, as_weights, check_layer_count
-from nsgrid.partition import Partition, find_regions
+from nsgrid.partition import Partition, aligned, find_regions
 
 _NOTHING = QuasiMatern(0, 1, 0.5, 0)
 
@@ -157,6 +158,7 @@ def fit(
         grids = stack.covariates(covariates)
     else:
         grids = as_covariates(frame.align(covariates, "covariates", grid.shape), grid.shape)
+    given = regions if isinstance(regions, Partition) else None
     regions = frame.align(getattr(regions, "labels", regions), "regions", grid.shape)
     weights = frame.align(weights, "weights", grid.shape)
     check_mean(mean, len(grids))
@@ -174,6 +176,7 @@ def fit(
 
     with reporting(progress) as report:
         placement: dict[str, Any] = {}
+        partition = None
         if weights is not None:
             if regions is not None and not isinstance(regions, str):
                 raise ValueError("Both regions and weights are given, but they are alternatives.")
@@ -186,22 +189,24 @@ def fit(
                 )
             # Bad data should fail now, not after the search.
             pooled = make_problem("global", make_layout(), (FREE,))
-            labels = find_regions(
+            partition = find_regions(
                 np.where(usable, image, np.nan) if stack else _without_line_offsets(pooled, shared),
                 covariates={name: each for name, each in grids.items() if each.ndim == 2},
                 spacing=grid.spacing,
                 rng=rng,
                 threads=threads,
                 progress=part_of(report, 0, 0.5),
-            ).labels
+            )
             report = part_of(report, 0.5, 1)
-            placement = place_by_regions(labels, observed)
+            placement = place_by_regions(partition.labels, observed)
             if placement["n_local"] == 1 and _is_default(shared) and local == FREE:
                 local = _NOTHING  # One region is a stationary image: a second process adds nothing.
         elif regions is not None:
             placement = place_by_regions(regions, observed)
             if placement["n_local"] == 1 and isinstance(local, list | tuple) and not local:
                 placement = {}  # The regions and kernels of a stationary fit, passed back.
+            elif given is not None:
+                partition = aligned(given, frame, placement["regions"].copy())
         if "regions" not in placement and mean == "regional":
             mean = "global"
 
@@ -228,9 +233,10 @@ def fit(
     problem.release_memory()
     layout.release_memory()
     warn_of_shortfall(result, stacklevel=2, solver=solver)
+    origin = None if partition is None else Origin(partition, pattern)
     if stack and isinstance(result, JointEstimate):
-        return JointFit(problem, result, TallFrame(stack=stack))
-    return Fit(problem, result, frame)
+        return JointFit(problem, result, TallFrame(stack=stack), origin)
+    return Fit(problem, result, frame, origin)
 
 
 def _check_stack_options(count: int, shared: Any, settings: Settings, noise: Any) -> None:
