@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nsgrid
+from nsgrid._data.geometry import fast_length
 from nsgrid.datasets import make_scene
 from nsgrid.io import Grid
 
@@ -101,3 +102,12 @@ def test_figure_must_be_whole_and_empty():
         fit.plot(figure=axes)
     with pytest.raises(ValueError, match="must be empty"):
         fit.plot(figure=axes.figure)
+
+
+def test_a_globe_is_drawn():
+    """Its short kernels are evaluated on a smaller torus, whose sides come from NumPy integers."""
+    fast_length.cache_clear()
+    scene = make_scene("mild", (150, 24))
+    known = {"shared": nsgrid.QuasiMatern(1, 0.5, 0.5, 0), "local": scene.local}
+    fit = nsgrid.fit(scene.y, regions=scene.regions, periodic="x", **known)
+    assert all(axes.has_data() for axes in fit.plot(figure=Figure()).axes)

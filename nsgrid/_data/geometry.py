@@ -114,7 +114,7 @@ def embedded_length(n: int, factor: float) -> int:
 
 
 def _double_until(length: int, least: int) -> int:
-    return length << ((least - 1) // length).bit_length()
+    return length << (int(least - 1) // length).bit_length()
 
 
 @functools.lru_cache(maxsize=1024)

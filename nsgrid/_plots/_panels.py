@@ -15,8 +15,9 @@ from nsgrid.io import Grid, coordinates
 # Dollar signs and backslashes in a user's names are not markup.
 LITERAL = {"parse_math": False, "usetex": False}
 GAP_COLOUR = "0.82"
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#6B4C9A")
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and a purple. Their sky blue
+# comes late, since it is also how the first colour looks in a gap.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#6B4C9A", "#D55E00", "#F0E442", "#56B4E9")
 _PANEL_WIDTH = 4.3
 _MOST_DOTS = 6000
 _MOST_MAP_PIXELS = 2000
