@@ -26,6 +26,7 @@ kernels = static_library(
   'nsg',
   [
     'csrc/core/fft.c',
+    'csrc/core/filter.c',
     'csrc/core/sums.c',
     'csrc/core/threads.c',
     'csrc/operator/cg.c',

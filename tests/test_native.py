@@ -74,6 +74,7 @@ def score(stencils):
 # For each entry, its arguments. A tuple holds a right value, then wrong ones.
 ENTRIES = {
     "gram": (core.gram, [cut(FIELDS, 1), cut(FIELDS, 1), 1]),
+    "filter_grid": (core.filter_grid, [(FIELDS, FIELDS[:0]), (1, -1), cut(np.ones((2, 3)), 0, 1)]),
     "Convolution": (core.Convolution, [
         ([0, 0, 6, 8], [1, 0, 6, 8], [0, 1, 6, 8], [0, 0, 0, 8]), (TORUS, (12, 17)),
         (plans_for(TORUS), plans_for((12, 8))), cut(np.ones((1, 9, 12)), 0, 1, 2),

@@ -10,6 +10,7 @@ import numpy as np
 
 include "checks.pxi"
 include "context.pxi"
+include "filter.pxi"
 include "product.pxi"
 include "vecchia.pxi"
 include "joint.pxi"

@@ -25,7 +25,7 @@ from nsgrid.kernels._coregional import (
     structures_of,
 )
 from nsgrid.kernels._family import is_matern, quadratic_form
-from nsgrid.kernels._lags import Lags, TorusLags, spectrum_on
+from nsgrid.kernels._lags import Lags, TorusLags, WindowLags, spectrum_on
 from nsgrid.kernels._matern import Matern
 from nsgrid.kernels._nuggets import total_nugget, with_added_nugget, without_nugget
 from nsgrid.kernels._parameters import Description, parameter, parameters_of
@@ -47,6 +47,7 @@ __all__ = [
     "Sum",
     "TorusLags",
     "UnknownKernelError",
+    "WindowLags",
     "add_terms",
     "check_coregional",
     "check_kernel",

@@ -3,6 +3,7 @@
 Results have the covariance first along axis 0, then one derivative for each parameter asked for.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -37,7 +38,20 @@ class Lags(ABC):
 
     def window(self, reach: Pair) -> Array:
         """The values at dy = 0 … reach[0] and dx = −reach[1] … reach[1]."""
-        return self.at(np.arange(reach[0] + 1)[:, None], np.arange(-reach[1], reach[1] + 1))
+        ry, rx = min(reach[0], self.reach[0]), min(reach[1], self.reach[1])
+        inner = self._window_within_reach((ry, rx))
+        if (ry, rx) == tuple(reach):
+            return inner
+        return np.pad(inner, ((0, 0), (0, reach[0] - ry), (reach[1] - rx,) * 2))
+
+    def _window_within_reach(self, reach: Pair) -> Array:
+        dy, dx = np.arange(reach[0] + 1)[:, None], np.arange(-reach[1], reach[1] + 1)
+        return self._within_reach(dy, dx)
+
+
+def _middle(reach: int, part: int) -> slice:
+    """The columns of a window that make up a narrower one."""
+    return slice(reach - part, reach + part + 1)
 
 
 class FunctionLags(Lags):
@@ -47,6 +61,20 @@ class FunctionLags(Lags):
 
     def _within_reach(self, dy: Steps, dx: Steps) -> Array:
         return self._function(dy, dx)
+
+
+class WindowLags(Lags):
+    """Other lags, worked out once within their reach."""
+
+    def __init__(self, lags: Lags) -> None:
+        self.reach, self.period = lags.reach, lags.period
+        self._window = lags.window(lags.reach)
+
+    def _within_reach(self, dy: Steps, dx: Steps) -> Array:
+        return self._window[:, dy, dx + self.reach[1]]
+
+    def _window_within_reach(self, reach: Pair) -> Array:
+        return self._window[:, : reach[0] + 1, _middle(self.reach[1], reach[1])].copy()
 
 
 class TorusLags(Lags):
@@ -82,9 +110,15 @@ class SumLags(Lags):
             self.period = parts[0].period
 
     def _within_reach(self, dy: Steps, dx: Steps) -> Array:
-        values = [part.at(dy, dx) for part in self._parts]
-        total = np.sum([v[:1] for v in values], axis=0)
-        return np.concatenate([total, *(v[1:] for v in values)])
+        return _summed([part.at(dy, dx) for part in self._parts])
+
+    def _window_within_reach(self, reach: Pair) -> Array:
+        return _summed([part.window(reach) for part in self._parts])
+
+
+def _summed(values: Sequence[Array]) -> Array:
+    total = functools.reduce(np.add, (v[:1] for v in values))
+    return np.concatenate([total, *(v[1:] for v in values)])
 
 
 def spectrum_on(window: Array, torus: Pair, threads: int) -> Array:

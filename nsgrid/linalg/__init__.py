@@ -24,6 +24,7 @@ from nsgrid.linalg._stack_layout import (
 )
 from nsgrid.linalg._stencils import Stencils
 from nsgrid.linalg._system import PRECONDITIONERS, ConvergenceError, Model, System, to_panels
+from nsgrid.linalg._tabulated import Spectrum, TabulatedSystem
 
 __all__ = [
     "MOST_ITERATIONS",
@@ -39,10 +40,12 @@ __all__ = [
     "Sampler",
     "Signs",
     "Solution",
+    "Spectrum",
     "StackLayout",
     "Stencils",
     "System",
     "Table",
+    "TabulatedSystem",
     "as_observed",
     "as_regions",
     "as_weights",

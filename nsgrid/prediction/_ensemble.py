@@ -3,6 +3,7 @@
 This is stacking: Breiman (1996), Stacked regressions, Machine Learning 24, 49–64.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel, scaled
+from nsgrid.linalg import Layout, Stencils
 from nsgrid.prediction._holdout import hold_outs, scan_line_axes
+from nsgrid.prediction._jobs import Job, side_by_side
 from nsgrid.prediction._learning import (
     Calibration,
     blocks_of,
@@ -21,14 +24,23 @@ from nsgrid.prediction._learning import (
     learn_corrections,
     line_offsets,
 )
-from nsgrid.prediction._members import fit_members, sample_spacing
+from nsgrid.prediction._members import Member, member_fits, sample_spacing
 from nsgrid.prediction._predictions import Predictions, predict_members
+from nsgrid.prediction._rough import Prepared
 
 # Each fold costs as much as the fill itself, so there are fewer where they hold many pixels.
 _MOST_FOLDS, _FOLD_PIXELS = 4, 1_200_000
+# Of the solves: for the gaps, where they leave an error of under 1% of the std; and for the folds,
+# where a few percent change nothing that is learnt.
+_TOLERANCE, _FOLD_TOLERANCE = 0.003, 0.02
+# Each round of kriging that is under way has its own work arrays.
+_ROUNDS_AT_ONCE = 2
 # How far from 0 each kind of learnt weight is expected to be. They are small, so that the plain
 # average stands unless the hidden pixels clearly say otherwise.
 _MEAN_SPREAD, _STEERING_SPREAD = 0.15, 0.3
+# On flat ground hidden pixels are predicted to rounding, but beyond the data kriging still drifts
+# towards the mean. So the std is at least this share of the first member's own.
+_LEAST_FACTOR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,24 +71,11 @@ def fill_gaps(
     `wanted` marks the pixels that matter, as in `hold_outs`.
     """
     layout = problem.layout
-    members = fit_members(problem, part_of(report, 0, 0.3))
-    layout.release_memory()
-    unit, count = sample_spacing(layout), len(members)
     n_folds = min(max(_FOLD_PIXELS // layout.grid.size, 1), _MOST_FOLDS)
     masks = list(itertools.islice(hold_outs(layout.observed, rng, wanted), n_folds))
-    shares = np.linspace(0.3, 1, n_folds + 2)
-    *folds, final = (
-        predict_members(
-            problem,
-            members,
-            layout.observed & ~where,
-            where,
-            unit,
-            part_of(report, *shares[i : i + 2]),
-            targets | where,
-        )
-        for i, where in enumerate([*masks, targets])
-    )
+    unit = sample_spacing(layout)
+    members, (final, *folds) = _predict(problem, targets, masks, unit, report)
+    count = len(members)
 
     pixels = np.concatenate([np.flatnonzero(mask) for mask in masks])
     blocks = blocks_of(pixels, layout.observed, unit)
@@ -92,6 +91,7 @@ def fill_gaps(
     n_hidden = len(np.unique(pixels))
     factors = Calibration.learn(logs, own, blocks, n_hidden).factors(final.log_scales)
     factors = np.hypot(factors, np.sqrt(line_variance[targets]) / np.exp(final.log_scales[0]))
+    factors = np.maximum(factors, _LEAST_FACTOR)
 
     mean = final.means.mean(axis=0) + combine(weights, _changes(final))
     low, high = np.quantile(factors, [0.05, 0.95])
@@ -106,6 +106,36 @@ def fill_gaps(
         rmse=(problem.scale * _rms(plain), problem.scale * _rms(errors)),
         std_factors=(low, high),
     )
+
+
+def _predict(
+    problem: Problem, targets: Mask, masks: list[Mask], unit: float, report: Report
+) -> tuple[list[Member], list[Predictions]]:
+    """The members, and their predictions: of the targets, then under each of the `masks`."""
+    whole, fits = problem.layout, member_fits(problem)
+    layouts = [Layout(whole.grid, whole.observed & ~mask, threads=whole.threads) for mask in masks]
+
+    def prepare(number: int, report: Report) -> Prepared:
+        return Prepared.of(fits[number](report), whole, first=not number)
+
+    # The folds' stencils are found by whichever thread is done with its fits first.
+    jobs: list[Job] = [functools.partial(prepare, number) for number in range(len(fits))]
+    jobs += [functools.partial(_find_stencils, layout) for layout in layouts]
+    layouts.insert(0, whole)
+    prepared = side_by_side(jobs, layouts, len(jobs), part_of(report, 0, 0.4))[: len(fits)]
+    problem.release_memory()
+
+    tolerances = [_TOLERANCE] + [_FOLD_TOLERANCE] * len(masks)
+    jobs = [
+        functools.partial(predict_members, problem, prepared, layout, where, unit, tolerance)
+        for layout, where, tolerance in zip(layouts, [targets, *masks], tolerances, strict=True)
+    ]
+    predictions = side_by_side(jobs, layouts, _ROUNDS_AT_ONCE, part_of(report, 0.4, 1))
+    return [each.member for each in prepared], predictions
+
+
+def _find_stencils(layout: Layout, report: Report) -> Stencils:
+    return layout.stencils
 
 
 def _without_line_offsets(

@@ -12,7 +12,7 @@ import scipy.ndimage
 from nsgrid._data.geometry import Geometry
 from nsgrid._native import core
 from nsgrid._util.checks import Array, Labels, Mask
-from nsgrid.kernels import lags_on
+from nsgrid.kernels import Lags, lags_on
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 
 # Neighbours are sought at every pixel within this radius of a tile's centre. Further out the
@@ -26,9 +26,12 @@ _MOST_ASPECT = 4.0
 
 
 class LocalKriging:
-    """Predicts the field less its nuggets at `targets`, of which there is at least one."""
+    """Predicts the field less its nuggets at `targets`, of which there is at least one.
 
-    def __init__(self, kriging: Kriging, targets: Mask) -> None:
+    `lags` are those of a stationary model less its nuggets, if they are at hand.
+    """
+
+    def __init__(self, kriging: Kriging, targets: Mask, lags: Lags | None = None) -> None:
         layout, side = kriging.layout, core.TILE_SIDE
         grid = layout.grid
         self._kriging = kriging
@@ -43,9 +46,11 @@ class LocalKriging:
         rows, columns = scipy.ndimage.distance_transform_edt(
             ~layout.observed, (_aspect(grid), 1), return_distances=False, return_indices=True
         )
+        #: A grid with the flat index of the nearest observed pixel.
+        self.nearest = rows * np.int32(grid.shape[1]) + columns
         self._tiles = core.Tiles(
             np.flatnonzero(corners).astype(np.int32),
-            rows * np.int32(grid.shape[1]) + columns,
+            self.nearest,
             search_pattern(grid, side),
             layout.threads,
             *grid.closed,
@@ -55,8 +60,8 @@ class LocalKriging:
         self._values = np.zeros((len(kriging.model), ry * (2 * rx + 1) + rx + 1))
         for row, kernel in zip(self._values, without_nuggets(kriging.model), strict=True):
             if kernel is not None:
-                lags = lags_on(kernel, grid, (ry + 1, rx + 1), threads=layout.threads)
-                row[:] = lags.window((ry, rx))[0].ravel()[rx:]
+                own = lags or lags_on(kernel, grid, (ry + 1, rx + 1), threads=layout.threads)
+                row[:] = own.window((ry, rx))[0].ravel()[rx:]
 
     def __call__(self, grids: Array) -> tuple[Array, Array]:
         """The variance of the error at each target, and the predictions from each grid."""

@@ -1,8 +1,10 @@
 """Local averages of an image's roughness, which carry on smoothly across its gaps."""
 
-import numpy as np
-import scipy.ndimage
+from collections.abc import Sequence
 
+import numpy as np
+
+from nsgrid._native import core
 from nsgrid._util.checks import Array, Mask
 
 # Where observed pixels make up less than this share of a window, wider windows take over.
@@ -17,32 +19,46 @@ def blur(grid: Array, width: float) -> Array:
     Wide ones are three box filters, after Wells (1986), IEEE Trans. PAMI 8, 234–239.
     """
     if width < 3:
-        return scipy.ndimage.gaussian_filter(grid, width, truncate=3)
-    size = 2 * round(min(width, max(grid.shape))) + 1
-    for _ in range(3):
-        grid = scipy.ndimage.uniform_filter(grid, size)
-    return grid
-
-
-def local_means(values: Array, observed: Mask, width: float, count: int) -> list[Array]:
-    """Means of the observed values within `count` ever wider windows, the first of `width`.
-
-    This is normalised convolution (Knutsson and Westin 1993, Proc. CVPR, 515–523).
-    """
-    known, weights = np.where(observed, values, 0), observed.astype(float)
-    thin = _THIN * weights.mean()
-    means = [np.full(values.shape, values[observed].mean())]
-    for step in range(count, -1, -1):
-        total, weight = (blur(grid, width * _WIDENING**step) for grid in (known, weights))
-        means.append((total + thin * means[-1]) / (weight + thin))
-    return means[:1:-1]
-
-
-def gradient(grid: Array, spacing: tuple[float, float], width: float) -> np.ndarray:
-    """∂/∂x + i ∂/∂y after a slight blur, per length of the pixel's shorter side."""
-    dy, dx = np.divide(spacing, np.abs(spacing).min())
-    by_row, by_column = (
-        scipy.ndimage.gaussian_filter(grid, width, order=order, truncate=3)
-        for order in ((1, 0), (0, 1))
+        return _correlate(grid, _gaussian(width)[[0, 0]])
+    return core.filter_grid(
+        np.ascontiguousarray(grid, float), round(min(width, max(grid.shape))), None
     )
-    return by_column / dx + 1j * by_row / dy
+
+
+def _gaussian(width: float) -> Array:
+    """The taps of a Gaussian filter, and of its derivative."""
+    radius = int(3 * width + 0.5)
+    steps = np.arange(-radius, radius + 1) / width
+    taps = np.exp(-(steps**2) / 2)
+    return np.array([taps, taps * steps / width]) / taps.sum()
+
+
+def _correlate(grid: Array, taps: Array) -> Array:
+    """With one row of taps down the columns, and another along the rows."""
+    return core.filter_grid(np.ascontiguousarray(grid, float), taps.shape[1] // 2, taps)
+
+
+def local_means(
+    grids: Sequence[Array], observed: Mask, width: float, count: int, at: Mask
+) -> Array:
+    """`[grid, window, pixel]`: means of the observed values around the pixels `at`.
+
+    There are `count` ever wider windows, the first of `width`. This is normalised convolution
+    (Knutsson and Westin 1993, Proc. CVPR, 515–523).
+    """
+    known, weights = [np.where(observed, grid, 0) for grid in grids], observed.astype(float)
+    pixels, thin = np.flatnonzero(at), _THIN * weights.mean()
+    means = [np.array([[grid.sum()] for grid in known]) / weights.sum()]
+    for step in range(count, -1, -1):
+        *totals, weight = (
+            blur(grid, width * _WIDENING**step).take(pixels) for grid in (*known, weights)
+        )
+        means.append((totals + thin * means[-1]) / (weight + thin))
+    return np.stack(means[:1:-1], axis=1)
+
+
+def gradient(grid: Array, spacing: tuple[float, float], width: float) -> tuple[Array, Array]:
+    """∂/∂x and ∂/∂y after a slight blur, per length of the pixel's shorter side."""
+    dy, dx = np.divide(spacing, np.abs(spacing).min())
+    taps = _gaussian(width)
+    return _correlate(grid, taps / [[1], [dx]]), _correlate(grid, taps[::-1] / [[dy], [1]])

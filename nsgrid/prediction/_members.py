@@ -5,19 +5,20 @@ are fitted by the likelihood of Vecchia (1988), J. R. Stat. Soc. B 50, 297–312
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.ndimage
 
+from nsgrid._native import core
 from nsgrid._util.checks import Array
-from nsgrid._util.progress import Report, part_of, silent
+from nsgrid._util.progress import Report, silent
 from nsgrid.estimation import (
     Estimation,
     Problem,
     VecchiaObjective,
-    fit_mean,
     maximise,
     resume,
     sample_stencils,
@@ -29,10 +30,9 @@ from nsgrid.kernels import (
     add_terms,
     scaled,
     value_of,
-    with_added_nugget,
     with_values,
 )
-from nsgrid.linalg import ConvergenceError, Layout, Stencils, System
+from nsgrid.linalg import Layout, Stencils, System
 
 # A sample of this many stencils keeps the cost of a fit the same for any larger image.
 _STENCILS = 6000
@@ -45,10 +45,6 @@ _MOST_EVALUATIONS = 60
 _HEAVIEST_LEVEL = 9
 # With fewer observed pixels than this, only simple isotropic kernels can be estimated.
 _FEW_PIXELS = 300
-# Kriging absorbs a small error in the mean's coefficients, so their solves can be rough.
-_MEAN_TOLERANCE = 1e-3
-# Nuggets, as shares of the data's variance. Each costs a solve, so the steps are wide.
-_JITTERS = (0, 1e-6, 1e-4, 1e-2)
 # The ranges of `fit_ladder`, in sample spacings: near enough to each other to mimic any between.
 _RUNGS = 1, 3.5, 12, 45, 180
 # With so few parameters, a small sample and a short search are enough.
@@ -115,22 +111,18 @@ def _structures(layout: Layout, unit: float) -> list[_Structure]:
     ]
 
 
-def fit_members(problem: Problem, report: Report) -> list[Member]:
-    """The first is the most dependable alone."""
-    layout = problem.layout
-    unit = _sample_distance(layout)
-    stencils = weigh_coarse_levels(sample_stencils(problem, _STENCILS))
+def member_fits(problem: Problem) -> list[Callable[[Report], Member]]:
+    """Jobs that may run side by side. The first member is the most dependable alone."""
+    unit = _sample_distance(problem.layout)
+    stencils = sample_stencils(problem, _STENCILS)
     simple = Estimation(problem, (Matern(smoothness=0.5, anisotropy=None, angle=None),))
     guess = simple.model(simple.starts(None)[0])[0]
     assert isinstance(guess, Matern)
-    structures = _structures(layout, unit)
-    shares = np.linspace(0, 1, len(structures) + 1)
-    members = [
-        _fit(problem, structure, unit, guess, stencils, part_of(report, *shares[i : i + 2]))
-        for i, structure in enumerate(structures)
+    problem.panels  # noqa: B018 (laid out once here, and shared by every job)
+    return [
+        functools.partial(_fit, problem, structure, unit, guess, stencils)
+        for structure in _structures(problem.layout, unit)
     ]
-    problem.release_memory()
-    return members
 
 
 def fit_ladder(problem: Problem) -> tuple[Kernel, bool]:
@@ -226,7 +218,7 @@ def _fit(
             for i, (_, length) in enumerate(structure.terms)
         ]
     )
-    objective = VecchiaObjective(problem, space, stencils)
+    objective = VecchiaObjective(problem, space, weigh_coarse_levels(stencils))
     x = resume(space, np.zeros(len(space.slots)), problem.standardise((start,)))
     found = maximise(
         objective,
@@ -240,20 +232,10 @@ def _fit(
     (kernel,) = estimation.model(found.best.x)
     assert kernel is not None
     kernel = scaled(kernel, problem.scale**-2)
-    for each in with_more_nugget(kernel):
-        try:
-            system = System(problem.layout, (each,))
-            mean = fit_mean(problem, system, found.best.coefficients, _MEAN_TOLERANCE)
-        except ConvergenceError as error:
-            failure = error
-            continue
-        spread = np.asarray(np.linalg.inv(mean.information), float)
-        directed = bool(space.named("angle").any())
-        return Member(each, mean.coefficients, spread, found.converged, directed)
-    raise failure
-
-
-def with_more_nugget(kernel: Kernel) -> Iterator[Kernel]:
-    """The kernel, then others to try in turn if it is too near singular to solve with."""
-    for extra in _JITTERS:
-        yield with_added_nugget(kernel, extra)
+    # Generalised least squares, in which the levels count as they do in the likelihood itself.
+    factor = System(problem.layout, (kernel,), stencils=stencils).factor
+    white = factor.whiten(problem.panels, problem.layout.threads)[: 1 + problem.regression.size]
+    products = core.gram(white, white, problem.layout.threads)
+    spread = np.linalg.pinv(products[1:, 1:], hermitian=True)
+    directed = bool(space.named("angle").any())
+    return Member(kernel, spread @ products[0, 1:], spread, found.converged, directed)

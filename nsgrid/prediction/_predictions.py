@@ -13,19 +13,17 @@ import numpy as np
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report
 from nsgrid.estimation import Problem
-from nsgrid.kernels import Kernel, Matern, add_terms, value_of, with_values
+from nsgrid.kernels import Kernel
 from nsgrid.linalg import ConvergenceError, Layout
 from nsgrid.prediction._kriging import Kriging
-from nsgrid.prediction._local import LocalKriging
 from nsgrid.prediction._maps import blur, gradient, local_means
-from nsgrid.prediction._members import Member, with_more_nugget
-from nsgrid.prediction._predict import coefficient_modes
+from nsgrid.prediction._rough import Prepared, krige_members, with_more_nugget
 
-# The solves' relative error, which is far below that of any prediction in a gap.
+# Of `solve_surely`: a relative error that is far below that of any prediction in a gap.
 _TOLERANCE = 1e-4
-# The first member is also stretched by this ratio, along each of four directions: enough to
-# change its predictions clearly. How much of that change to take is learnt.
-_STRETCH = 2.5
+# The unit of steering is the change from a stretch by 2.5 along an edge to one across it. How much
+# of that change to take is learnt.
+_STRETCH = 2 * math.log(2.5)
 # The widths of windows, in sample spacings: for the gradient, its direction, and roughness. The
 # first only damps noise. The others come in several sizes, so that the learning can choose.
 _GRADIENT_WIDTH = 0.8
@@ -52,68 +50,44 @@ class Predictions:
 
 def predict_members(
     problem: Problem,
-    members: list[Member],
-    observed: Mask,
+    members: list[Prepared],
+    layout: Layout,
     targets: Mask,
     unit: float,
+    tolerance: float,
     report: Report,
-    gaps: Mask | None = None,
 ) -> Predictions:
-    """From the `observed` pixels alone. `unit` is the sample spacing in pixels.
+    """From the pixels that `layout` observes. `unit` is the sample spacing in pixels."""
+    kriged = krige_members(problem, members, layout, targets, tolerance, report)
+    observed, width = layout.observed, _ROUGHNESS_WIDTH * unit
+    slopes = gradient(kriged.filled, layout.grid.spacing, _GRADIENT_WIDTH * unit)
+    squared_gradient = slopes[0] ** 2 + slopes[1] ** 2
+    disagreement, steering = 4 * kriged.means.var(axis=0), np.empty((0, len(kriged.variance)))
+    if len(kriged.derivatives):
+        # Edges run across the gradient, so the stretch that follows them has the opposite sign.
+        changes = -_STRETCH * kriged.derivatives
+        disagreement += (changes**2).sum(axis=0)
+        steering = (_directions(slopes, observed, targets, unit) * changes).sum(axis=1)
 
-    `gaps` are those that matter, the `targets` among them. By default all do.
-    """
-    gaps = ~observed if gaps is None else gaps
-    regression, grid = problem.regression, problem.layout.grid
-    layout = Layout(grid, observed, threads=problem.layout.threads)
-    layout.stencils  # noqa: B018 (found once here, and shared by every kernel)
-    response = problem.response().reshape(grid.shape)
-    first = members[0]
-    jobs = [(each.kernel, each) for each in members]
-    if first.directed:
-        jobs += [(_stretched(first.kernel, i * math.pi / 4), first) for i in range(4)]
-
-    fills = np.empty((len(jobs), *grid.shape))
-    for i, (kernel, member) in enumerate(jobs):
-        report("Kriging", i / len(jobs))
-        surface = np.nan_to_num(regression.surface(member.coefficients))
-        kriging, solution = solve_surely(layout, kernel, response - surface)
-        fills[i] = surface + kriging.spread(solution).reshape(grid.shape)
-        if i == 0:
-            variance = _local_variance(problem, first, kriging, gaps)
-            # K⁻¹r is, but for a factor, each pixel's error when the others predict it.
-            loo_squares = solution.reshape(grid.shape) ** 2
-
-    means, stretched = fills[: len(members)], fills[len(members) :]
-    slopes = gradient(means.mean(axis=0), grid.spacing, _GRADIENT_WIDTH * unit)
-    squared_gradient = np.abs(slopes) ** 2
-    ensemble_variance, steering = 4 * means.var(axis=0), []
-    if first.directed:
-        # How the prediction varies with twice the angle of the stretch.
-        harmonic = stretched[2] - stretched[0] + 1j * (stretched[3] - stretched[1])
-        ensemble_variance += np.abs(harmonic) ** 2
-        steering = [
-            (d.conj() * harmonic).real[targets] for d in _directions(slopes, observed, unit)
+    # K⁻¹r is, but for a factor, each pixel's error when the others predict it.
+    squares = [_relative(each, observed) for each in (kriged.solution**2, squared_gradient)]
+    doubts = np.zeros(targets.shape)
+    doubts[targets] = disagreement / kriged.variance
+    ratios = np.vstack(
+        [
+            *local_means(squares, observed, width, _ROUGHNESS_WINDOWS, targets),
+            blur(squares[1], width)[targets],
+            *local_means([doubts], targets, width, 1, targets),
         ]
-        steering.append((stretched.mean(axis=0) - means[0])[targets])
-
-    width = _ROUGHNESS_WIDTH * unit
-    ratios = [
-        grid[targets]
-        for values in (loo_squares, squared_gradient)
-        for grid in roughness(values, observed, unit)
-    ]
-    ratios.append(blur(_relative(squared_gradient, observed), width)[targets])
-    ratios.append(local_means(ensemble_variance / variance, gaps, width, 1)[0][targets])
-    squares = [variance[targets], *(np.maximum(ratio, 0) + ROUGHNESS_FLOOR for ratio in ratios)]
-    count = np.count_nonzero(targets)
-    return Predictions(means[:, targets], np.reshape(steering, (-1, count)), np.log(squares) / 2)
+    )
+    scales = np.vstack([kriged.variance, np.maximum(ratios, 0) + ROUGHNESS_FLOOR])
+    return Predictions(kriged.means, steering, np.log(scales) / 2)
 
 
-def roughness(squares: Array, observed: Mask, unit: float) -> list[Array]:
+def roughness(squares: Array, observed: Mask, unit: float, at: Mask) -> Array:
     """Local means of the observed `squares` in ever wider windows, over their mean."""
     width = _ROUGHNESS_WIDTH * unit
-    return local_means(_relative(squares, observed), observed, width, _ROUGHNESS_WINDOWS)
+    return local_means([_relative(squares, observed)], observed, width, _ROUGHNESS_WINDOWS, at)[0]
 
 
 def _relative(squares: Array, observed: Mask) -> Array:
@@ -131,50 +105,19 @@ def solve_surely(layout: Layout, kernel: Kernel, residuals: Array) -> tuple[Krig
     raise failure
 
 
-def _local_variance(problem: Problem, member: Member, kriging: Kriging, gaps: Mask) -> Array:
-    """In the gaps, a local predictor's error variance: a few percent above the exact one."""
-    local = LocalKriging(kriging, gaps)
-    modes = coefficient_modes(member.coefficient_covariance)
-    shifts = np.nan_to_num([problem.regression.surface(mode).ravel() for mode in modes])
-    variances, predictions = local(shifts)
-    out = np.ones(kriging.layout.grid.size)
-    out[local.pixels] = variances + ((shifts[:, local.pixels] - predictions) ** 2).sum(axis=0)
-    return np.maximum(out + kriging.nuggets, 1e-30).reshape(kriging.layout.grid.shape)
+def _directions(slopes: tuple[Array, Array], observed: Mask, targets: Mask, unit: float) -> Array:
+    """`[window, part, target]`: the cosine and sine of twice the gradient's usual angle.
 
-
-def _directions(slopes: np.ndarray, observed: Mask, unit: float) -> list[np.ndarray]:
-    """For each window, twice the gradient's usual angle as a phase, less the whole image's.
-
-    The modulus says how well the gradients there agree.
+    Their size says how well the gradients there agree. Those of the whole image are taken off.
     """
-    sizes = np.abs(slopes) * np.where(observed, 1, _FILLED_WEIGHT)
-    doubled = sizes * np.exp(2j * np.angle(slopes))
-    floor = ROUGHNESS_FLOOR * sizes.mean() + 1e-300
-    overall = doubled[observed].mean() / (sizes[observed].mean() + floor)
-    return [
-        (blur(doubled.real, w) + 1j * blur(doubled.imag, w)) / (blur(sizes, w) + floor) - overall
-        for w in np.multiply(_DIRECTION_WIDTHS, unit)
-    ]
-
-
-def _stretched(kernel: Kernel, angle: float) -> Kernel:
-    """With its ellipses drawn out along `angle`, and their areas kept."""
-
-    def rotation(by: float) -> Array:
-        return np.array([[math.cos(by), -math.sin(by)], [math.sin(by), math.cos(by)]])
-
-    stretch = rotation(angle) * [_STRETCH**0.5, _STRETCH**-0.5] @ rotation(-angle)
-    terms = []
-    for term in kernel.terms:
-        assert isinstance(term, Matern)
-        ellipse = rotation(value_of(term, "angle")) * [1, value_of(term, "anisotropy")]
-        axes, (major, minor), _ = np.linalg.svd(stretch @ ellipse)
-        terms.append(
-            with_values(
-                term,
-                range=value_of(term, "range") * major,
-                anisotropy=minor / major,
-                angle=math.atan2(axes[1, 0], axes[0, 0]),
-            )
-        )
-    return add_terms(terms)
+    x, y = slopes
+    lengths, weights = np.sqrt(x * x + y * y), np.where(observed, 1, _FILLED_WEIGHT)
+    sizes, shares = weights * lengths, weights / (lengths + 1e-300)
+    doubled = (x * x - y * y) * shares, 2 * x * y * shares
+    floor, pixels = ROUGHNESS_FLOOR * sizes.mean() + 1e-300, np.flatnonzero(targets)
+    overall = [[part[observed].mean()] for part in doubled] / (sizes[observed].mean() + floor)
+    windows = []
+    for width in _DIRECTION_WIDTHS:
+        *parts, size = (blur(grid, width * unit).take(pixels) for grid in (*doubled, sizes))
+        windows.append(parts / (size + floor) - overall)
+    return np.array(windows)

@@ -112,7 +112,7 @@ def regress(
 
     unit = sample_spacing(view.layout)
     detail = combine(slopes**2, misses[-len(others) :] ** 2)
-    ratios = [grid[view.gaps] for grid in roughness(solution**2, observed, unit)]
+    ratios = list(roughness(solution**2, observed, unit, view.gaps))
     ratios += [
         1 + _smoothed(squares / variances, view.gaps, unit)
         for squares in (means[1:].var(axis=0) * 10, detail, (means[3] - means[0]) ** 2)
