@@ -1,4 +1,4 @@
-"""`nsgrid fill --joint` and `fill_cube`: whole, and in tiles and windows of time."""
+"""`--joint` and `fill_cube`: stacks whole, and in tiles and windows of time."""
 
 import json
 from pathlib import Path
@@ -201,3 +201,43 @@ def test_bad_input(run, monkeypatch):
     np.lib.format.open_memmap("large.npy", "w+", "u1", (50, 100, 100))
     monkeypatch.setattr(memory, "available_memory", lambda: 10**7)
     assert "add --tile" in run("large.npy --joint -o out.npy")[2]
+
+
+def test_a_stack_is_fitted_as_in_python(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    labels = (np.arange(24) > 11) + np.zeros((18, 1), int)
+    layers = {"Zn": Y[0], "=Fe": np.where(np.indices((18, 24)).sum(axis=0), Y[1], 30)}
+    np.savez("in.npz", **layers, zones=labels, x=TRUTH[2])
+    line = "fit in.npz --joint --log --regions :zones --covariate :x -o out --json"
+    assert main(line.split()) == 0
+    facts, loaded = json.loads(capsys.readouterr().out), nsgrid.load("out/model.nsgrid")
+    logs = {name: np.log(layer) for name, layer in layers.items()}
+    expected = nsgrid.fit(logs, covariates={"x": np.log(TRUTH[2])}, regions=labels)
+    assert facts["layers"] == loaded.layers == list(layers)
+    assert_array_equal(facts["correlation"], expected.correlation)
+    assert_array_equal(facts["correlation_std_error"], loaded.correlation_std_error)
+    assert_array_equal(np.load("out/residuals.npy"), expected.residuals)
+    assert_array_equal(np.load("out/regions.npy"), labels)
+    assert '"region[1].correlation[Zn,=Fe]"' in Path("out/derived.csv").read_text()
+    assert "\n'=Fe,0,0," in Path("out/outliers.csv").read_text()
+    assert {"fit.png", "diagnostics.png"} < {path.name for path in Path("out").iterdir()}
+
+
+def test_a_fit_keeps_the_bands_of_a_raster_and_refuses_what_it_cannot_do(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    CUBE.to_netcdf("in.nc")
+    assert main("fit in.nc:t --joint --regions none --figure none -o out".split()) == 0
+    assert "correlation[2020-01-09,2020-01-01]" in capsys.readouterr().out
+    residuals = xr.open_dataarray("out/residuals.nc")
+    xr.testing.assert_equal(residuals.isnull(), CUBE.isnull())
+    np.save("many.npy", np.ones((13, 4, 5)))
+    for line, message in [
+        ("many.npy", "at most 12"),
+        ("in.nc:t --layers", "Pass only one"),
+        ("in.nc:t --tile 16", "in one process"),
+        ("in.nc:t --covariate in.nc:t", "Layer '2020-01-09'"),
+    ]:
+        assert main(f"fit {line} --joint".split()) == 2
+        assert message in capsys.readouterr().err

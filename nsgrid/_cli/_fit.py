@@ -21,6 +21,7 @@ from nsgrid._cli._options import (
     add_run_arguments,
 )
 from nsgrid._diagnosis import Diagnosis, draw_diagnosis, list_outliers
+from nsgrid._joint import JointDiagnosis, JointParts, draw_joint, draw_worst_layer, layers_of
 from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable, write_text
@@ -50,11 +51,21 @@ def run(options: argparse.Namespace) -> int:
 
 def fit_source(source: str, folder: Path | None, options: argparse.Namespace) -> Report:
     """Read one image, fit it, and write the results into `folder` if there is one."""
-    inputs = read_inputs(source, options)
+    return fit_and_report(source, read_inputs(source, options), folder, options)
+
+
+def fit_and_report(
+    source: str, inputs: Inputs, folder: Path | None, options: argparse.Namespace
+) -> Report:
+    """The inputs are those of one image, or of a stack."""
     files = {} if folder is None else _plan_files(folder, inputs, options)
     fit = fit_inputs(inputs, options)
     diagnosis = fit.diagnose()
     facts = {**describe(source, inputs, fit), "problems": diagnosis.problems}
+    if isinstance(fit, nsgrid.JointFit):
+        errors = fit.correlation_std_error.tolist()
+        facts |= {"layers": fit.layers, "correlation": fit.correlation.tolist()}
+        facts |= {"correlation_std_error": errors}
     report = Report(str(fit.summary()), facts, list(files.values()), bool(fit.converged))
     if files:
         _write_files(files, inputs, fit, diagnosis, report)
@@ -106,7 +117,7 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
     if can_draw(options.figure):
         names["analysis"] = f"fit.{options.figure}"
         names["diagnostics"] = f"diagnostics.{options.figure}"
-        if inputs.covariates:
+        if inputs.covariates and inputs.y.ndim == 2:
             names["exploration"] = f"exploration.{options.figure}"
     files = {key: folder / name for key, name in names.items()}
     for path in files.values():
@@ -127,18 +138,36 @@ def _write_files(
         inputs.write_labels(files["confidence"], np.float32(fit.partition.confidence), "confidence")
     inputs.write(files["residuals"], fit.residuals, name="residuals", units="")
     fit.save(files["model"])
-    rows = [("row", "column", "value", "residual"), *list_outliers(diagnosis)]
-    write_text(files["outliers"], "".join(",".join(map(str, row)) + "\n" for row in rows))
+    write_text(files["outliers"], _outlier_table(diagnosis))
     prefix = "log " if inputs.log else ""
     if "analysis" in files:
         with drawing(files["analysis"]) as figure:
-            draw_analysis(figure, parts_of(fit), inputs.modelled, prefix)
+            if isinstance(parts := parts_of(fit), JointParts):
+                draw_joint(figure, parts, inputs.unlogged, prefix)
+            else:
+                draw_analysis(figure, parts, inputs.modelled, prefix)
         with drawing(files["diagnostics"]) as figure:
-            draw_diagnosis(figure, diagnosis, inputs.modelled)
+            if isinstance(diagnosis, JointDiagnosis):
+                draw_worst_layer(figure, diagnosis, inputs.unlogged, prefix)
+            else:
+                draw_diagnosis(figure, diagnosis, inputs.modelled)
     if "exploration" in files:
         covariates = {prefix + name: values for name, values in inputs.covariates.items()}
         with drawing(files["exploration"]) as figure:
             draw_exploration(figure, inputs.modelled, covariates)
+
+
+def _outlier_table(diagnosis: Diagnosis) -> str:
+    header = "row", "column", "value", "residual"
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if isinstance(diagnosis, JointDiagnosis):
+        writer.writerow(["layer", *header])
+        for name, own in layers_of(diagnosis).items():
+            writer.writerows((as_text(name), *row) for row in list_outliers(own))
+    else:
+        writer.writerows([header, *list_outliers(diagnosis)])
+    return text.getvalue()
 
 
 def parameter_table(fit: nsgrid.Fit | TiledFit) -> str:

@@ -126,7 +126,8 @@ def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Ar
     """Labels from 0 up. In the image's gaps, where a label may be missing or negative, NaN."""
     nodata = options.nodata or None  # 0 often marks an image's gaps, but here it is a label
     values = inputs.aligned(source, _read(source, nodata))
-    gaps = np.any([np.isnan(each) for each in (inputs.y, *inputs.covariates.values())], axis=0)
+    gaps = np.isnan(sum(inputs.covariates.values(), inputs.y))
+    gaps = gaps.reshape(-1, *values.shape).all(axis=0)  # In a stack, where no layer is usable.
     labelled = values >= 0
     if count := np.count_nonzero(~labelled & ~gaps):
         raise ValueError(

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 import nsgrid
-from nsgrid._cli import _fill
+from nsgrid._cli import _fill, _fit
 from nsgrid._cli._console import Report
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._options import periodic, progress, whole_number
+from nsgrid._cli._sources import for_source
 from nsgrid._cli._stacks import Sources, StackInputs, open_sources, read_stack
 from nsgrid._cli._tiled import Connect
 from nsgrid._data.transforms import describe_knee
@@ -20,9 +21,10 @@ from nsgrid._util.atomic import check_writable
 from nsgrid._util.checks import Array
 from nsgrid.distributed import TILE, WINDOW, CubeFill
 from nsgrid.io import Target, cube_sink, plan_targets, spelt, write_cube
+from nsgrid.linalg import check_layer_count
 from nsgrid.prediction import as_bounds, count_outside, in_data_units, report_outside
 
-COMMANDS = ("fill",)
+COMMANDS = ("fit", "fill")
 
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
@@ -67,6 +69,8 @@ def is_wanted(options: argparse.Namespace) -> bool:
 
 def run(options: argparse.Namespace, connect: Connect | None) -> Report:
     """Without `connect`, in this process."""
+    if options.command == "fit":
+        return _fit_whole(options, connect)
     _fill.check_has_work(options)
     sources = open_sources(options)
     targets, cube = [], sources.cube
@@ -81,6 +85,18 @@ def run(options: argparse.Namespace, connect: Connect | None) -> Report:
     order = f"from {times[0]} to {times[-1]}" if times else "without times, so taken in their order"
     head = "{:,} layers of {} x {} pixels, {}.".format(*cube.shape, order)
     return replace(report, text=f"{head}\n{report.text}", facts=facts | report.facts)
+
+
+def _fit_whole(options: argparse.Namespace, connect: Connect | None) -> Report:
+    if connect is not None:
+        raise ValueError(
+            "fit --joint works on the whole stack in one process, but an option of the cluster's "
+            "is given. Leave it out, or fit the layers one by one with --layers."
+        )
+    sources = open_sources(options)
+    check_layer_count(sources.cube.shape[0], "Name the layers that matter as sources.")
+    inputs, options = read_stack(sources, options), for_source(options, options.source)
+    return _fit.fit_and_report(sources.name, inputs, options.output, options)
 
 
 def _fill_whole(sources: Sources, targets: list[Target], options: argparse.Namespace) -> Report:

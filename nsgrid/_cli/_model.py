@@ -7,6 +7,7 @@ import nsgrid
 from nsgrid._cli._inputs import Inputs, read_regions
 from nsgrid._cli._options import progress
 from nsgrid._cli._sources import label_source
+from nsgrid._cli._stacks import StackInputs
 from nsgrid._data.periodic import as_periodic
 from nsgrid.kernels import LINES, Kernel, add_terms
 
@@ -103,7 +104,7 @@ def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
     if label_source(options) is not None:
         regions = read_regions(options.regions, inputs, options)
     return nsgrid.fit(
-        inputs.y,
+        inputs.named if isinstance(inputs, StackInputs) else inputs.y,
         covariates=inputs.covariates or None,
         covariate_noise=_covariate_noise(inputs, options),
         regions=regions,

@@ -1,5 +1,6 @@
 """The checks of a joint fit: each layer against its own share of the model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,22 @@ class JointDiagnosis(Diagnosis):
         self, *, like: io.Grid | None = None, figure: Any = None, layer: str | int | None = None
     ) -> Any:
         """Draw the checks of one layer: by default, that with the most problems."""
-        most = max(self._layers, key=lambda name: len(self._layers[name].problems))
-        check_choice(name := most if layer is None else str(layer), "layer", list(self._layers))
-        grid = grid_for(self._own[name], like)
+        name = _worst(self) if layer is None else str(layer)
+        check_choice(name, "layer", list(self._layers))
+        grid = replace(grid_for(self._own[name], like), name=f"Layer {name}")
         draw_diagnosis(figure := figure_for(figure), self._layers[name], grid)
         return figure
+
+
+def _worst(diagnosis: JointDiagnosis) -> str:
+    return max(diagnosis._layers, key=lambda name: len(diagnosis._layers[name].problems))
+
+
+def layers_of(diagnosis: JointDiagnosis) -> dict[str, Diagnosis]:
+    return dict(diagnosis._layers)
+
+
+def draw_worst_layer(figure: Any, diagnosis: JointDiagnosis, grid: io.Grid, prefix: str) -> None:
+    name = _worst(diagnosis)
+    shown = replace(grid, values=diagnosis._own[name].problem.y, name=prefix + name, units="")
+    draw_diagnosis(figure, diagnosis._layers[name], shown)
