@@ -191,7 +191,7 @@ def fit(
             pooled = make_problem("global", make_layout(), (FREE,))
             partition = find_regions(
                 np.where(usable, image, np.nan) if stack else _without_line_offsets(pooled, shared),
-                covariates={name: each for name, each in grids.items() if each.ndim == 2},
+                covariates=grids,
                 spacing=grid.spacing,
                 rng=rng,
                 threads=threads,

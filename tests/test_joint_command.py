@@ -216,8 +216,8 @@ def test_a_stack_is_fitted_as_in_python(tmp_path, monkeypatch, capsys):
     assert facts["layers"] == loaded.layers == list(layers)
     assert_array_equal(facts["correlation"], expected.correlation)
     assert_array_equal(facts["correlation_std_error"], loaded.correlation_std_error)
-    assert_array_equal(np.load("out/residuals.npy"), expected.residuals)
-    assert_array_equal(np.load("out/regions.npy"), labels)
+    assert_array_equal(np.load("out/residuals.npz")["residuals"], expected.residuals)
+    assert_array_equal(read("out/regions.npz").values, labels)
     assert '"region[1].correlation[Zn,=Fe]"' in Path("out/derived.csv").read_text()
     assert "\n'=Fe,0,0," in Path("out/outliers.csv").read_text()
     assert {"fit.png", "diagnostics.png"} < {path.name for path in Path("out").iterdir()}
