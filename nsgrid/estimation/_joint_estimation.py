@@ -22,6 +22,8 @@ from nsgrid.linalg import Model
 _LEAST_EIGENVALUE, _PRIOR_PAIRS = 0.01, 10
 # A start from an earlier fit keeps each root's eigenvalues above this share of the largest.
 _RESUMED_SHARE = 0.01
+# What a stencil takes from the search's budget, in stencils of one image.
+_STENCIL_COST = 3
 
 
 class JointEstimation(Estimation):
@@ -113,8 +115,9 @@ class JointEstimation(Estimation):
         return lambda x, **options: self.space.by_roots(objective(x, **options))
 
     def approximate(self, budget: int) -> tuple[Any, float]:
-        # A stencil of a stack holds as many values as one for each layer would.
-        stencils = sample_stencils(self.problem, budget // self.layout.n_layers)
+        # A stack's stencils are dearer than an image's. But each matrix needs enough pixels for all
+        # its entries, or the sample has maxima of its own, which then cost a climb each.
+        stencils = sample_stencils(self.problem, budget // _STENCIL_COST)
         objective = VecchiaObjective(self.problem, self.space, stencils)
         return self.adapt(objective), objective.thinning
 

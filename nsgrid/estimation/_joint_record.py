@@ -32,7 +32,7 @@ from nsgrid.linalg import JointSystem, Model
 _Z = float(special.ndtri(0.975))
 # The standard errors rest on the information of this many stencils over the number of layers. The
 # sample then moves them by a few percent at most.
-_INFORMED_STENCILS = 12_000
+_INFORMED_STENCILS = 6_000
 # With a larger standard error, a correlation's interval holds nearly every value.
 _VAGUE_CORRELATION = 0.7
 # A correlation this near ±1 is where the search stops a matrix that has become singular.
@@ -50,7 +50,7 @@ class Quantities:
 
 @dataclass(frozen=True, eq=False)
 class JointEstimate(Estimate):
-    #: Of each region: its correlations, pair by pair, then its semivariances.
+    #: Of each region: its correlations, pair by pair, then its quantities at each lag.
     quantities: Quantities
 
 
@@ -206,7 +206,11 @@ def _describe(
 def _quantities(
     estimation: JointEstimation, system: JointSystem, slopes: Array, covariance: Array
 ) -> Quantities:
-    """By the delta method. With weights, a region is where its weight is 1 and the others' 0."""
+    """By the delta method. With weights, a region is where its weight is 1 and the others' 0.
+
+    The correlation at a lag is that of differences so far apart, without their noise. Geostatistics
+    calls it the codispersion coefficient.
+    """
     layout, layers = estimation.layout, regression_of(estimation.problem).names
     steps = [(0, 0)] + [(lag * dy, lag * (1 - dy)) for lag in LAGS for dy in (1, 0)]
     dy, dx = np.array(steps).T
@@ -227,8 +231,13 @@ def _quantities(
         for lag in LAGS:
             if not (chosen := fits & (dy + dx == lag)).any():
                 continue
-            sizes = np.diag(at[0] - at[chosen].mean(axis=0) + noise[processes].sum(axis=0))
+            differences = at[0] - at[chosen].mean(axis=0)
             change = changes[:, 0] - changes[:, chosen].mean(axis=1)
+            correlations, gradients = _correlate(differences, change)
+            names += [f"region[{k}].correlation_{lag}{pair}" for pair in _pairs(layers)]
+            values.append(correlations)
+            rows.append(gradients)
+            sizes = np.diag(differences + noise[processes].sum(axis=0))
             change += noise_changes * own[:, None, None]
             names += [f"region[{k}].semivariance_{lag}[{layer}]" for layer in layers]
             values.append(np.log(sizes) + 2 * np.log(estimation.scales))

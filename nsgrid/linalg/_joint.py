@@ -23,9 +23,9 @@ from nsgrid.linalg._system import Model, System, to_panels
 
 #: In place of a term's number: a process's white noise.
 NOISE = -1
-# Each stencil's information costs tens of times its score, and the information only steers the
-# search, so a sample of this many serves.
-_INFORMED_STENCILS = 240
+# A stencil's information costs from ten to hundreds of times its score, more with more layers. It
+# only steers the search, so a sample of this many over the number of layers serves.
+_INFORMED_STENCILS = 480
 
 
 class Table(NamedTuple):
@@ -229,7 +229,7 @@ class JointSystem(System):
         whole = panels if panels.shape[2] > 1 else to_panels(panels[..., 0])
         scores = self.factor.score(whole, count, self.layout.threads)
         along = np.einsum("fikl,ikl->fi", scores[:, self._table_of], self._along)
-        return self.information(_INFORMED_STENCILS), along
+        return self.information(_INFORMED_STENCILS // self.layout.n_layers), along
 
     def information(self, budget: int) -> Array:
         """The Fisher information of the factor's likelihood, from about `budget` stencils."""
