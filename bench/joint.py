@@ -94,7 +94,9 @@ def coverage(options):
             inside = each.status == "ok" and each.interval[0] <= truth <= each.interval[1]
             covered.setdefault(name, {}).setdefault(region, []).append(inside)
     rates = {name: 100 * np.mean(list(each.values()), axis=1) for name, each in covered.items()}
-    rows = [[f"`{name}`", *(f"{r:.1f}%" for r in [*own, own.mean()])] for name, own in rates.items()]
+    rows = [
+        [f"`{name}`", *(f"{r:.1f}%" for r in [*own, own.mean()])] for name, own in rates.items()
+    ]
     print(markdown(["Quantity", "Region 0", "Region 1", "Region 2", "All"], rows))
     print(f"\n{converged} of {options.replicates} fits converged.")
     return any(own.min() < COVERAGE[0] or own.max() > COVERAGE[1] for own in rates.values())

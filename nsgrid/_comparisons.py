@@ -111,7 +111,9 @@ def _compare_textures(parts: Parts, a: int, b: int) -> tuple[float, int]:
 def _compare_stacked(quantities: Quantities, n_regions: int, a: int, b: int) -> tuple[float, int]:
     """By every layer's semivariances, and the correlations between the layers."""
     rows = np.eye(len(quantities.values)).reshape(n_regions, -1, len(quantities.values))
-    contrasts = rows[a] - rows[b]
+    # Those at the lags add many degrees of freedom, and little that the others do not tell.
+    lagged = np.array([".correlation_" in name for name in quantities.names[: rows.shape[1]]])
+    contrasts = (rows[a] - rows[b])[~lagged]
     covariance = contrasts @ quantities.covariance @ contrasts.T
     return _test_contrasts(contrasts @ quantities.values, covariance, a, b)
 

@@ -228,7 +228,8 @@ def test_a_fit_keeps_the_bands_of_a_raster_and_refuses_what_it_cannot_do(
 ):
     monkeypatch.chdir(tmp_path)
     CUBE.to_netcdf("in.nc")
-    assert main("fit in.nc:t --joint --regions none --figure none -o out".split()) == 0
+    line = "fit in.nc:t --joint --regions none --figure none -o out"
+    assert main(line.split()) == 0
     assert "correlation[2020-01-09,2020-01-01]" in capsys.readouterr().out
     residuals = xr.open_dataarray("out/residuals.nc")
     xr.testing.assert_equal(residuals.isnull(), CUBE.isnull())

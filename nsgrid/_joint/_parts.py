@@ -28,6 +28,10 @@ from nsgrid.kernels import Description, coregional_terms, marginal, parameters_o
 from nsgrid.linalg import Model, StackLayout, with_gaps_at
 from nsgrid.prediction import region_levels
 
+#: The lag at which summaries and figures show the correlation of the detail. At a lag of 1, it
+#: depends much on how the noise is told from a rough process.
+DETAIL_LAG = 4
+
 
 @dataclass(frozen=True, eq=False)
 class _LayerParts(Parts):

@@ -1,7 +1,7 @@
 """A joint fit as a table."""
 
 from nsgrid._diagnostics import quick_problems
-from nsgrid._joint._parts import JointParts, is_correlation
+from nsgrid._joint._parts import DETAIL_LAG, JointParts
 from nsgrid._summary import Row, Summary, assemble, parameter_rows
 from nsgrid._util.text import printable
 from nsgrid.estimation import term_key
@@ -10,7 +10,12 @@ from nsgrid.kernels import coregional_terms, shown_values
 
 def summarise_joint(parts: JointParts) -> Summary:
     layout, estimate = parts.layout, parts.estimate
-    correlations = {name: p for name, p in parts.of_covariance.items() if is_correlation(name)}
+    shown = "correlation", f"correlation_{DETAIL_LAG}"
+    correlations = {
+        name: parameter
+        for name, parameter in parts.of_covariance.items()
+        if name.partition(".")[2].partition("[")[0] in shown
+    }
     kernels = list(estimate.parameters.items())[parts.problem.regression.size :]
     groups = {rows[0][0].partition(".")[0]: rows for rows in parameter_rows(dict(kernels))}
     families: set[str] = set()
@@ -32,8 +37,10 @@ def summarise_joint(parts: JointParts) -> Summary:
             ordered += [rows] if rows else []
     notes = [
         f"Layers: {printable(', '.join(parts.names))}. A region's correlation is between layers "
-        "at one pixel, without their noise, from the shared and local processes together. Compare "
-        "regions by these: a local kernel is only what the shared process leaves over."
+        "at one pixel, without their noise, from the shared and local processes together. Broad "
+        f"features weigh most in it; {shown[1]} is of the detail, the differences between pixels "
+        f"{DETAIL_LAG} apart. Compare regions by these: a local kernel is only what the shared "
+        "process leaves over."
     ]
     problems: dict[str, list[str]] = {}
     for i, name in enumerate(parts.names):
