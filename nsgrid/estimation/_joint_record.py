@@ -173,7 +173,7 @@ def _describe(
     values[angles] = math.pi / 2 - (math.pi / 2 - values[angles]) % math.pi
     shapes = describe(single, reduced, values, np.sqrt(np.diag(spread)))
     within = dataclasses.replace(at, information=from_reduced @ at.information @ from_reduced.T)
-    notes = remarks(single, within, spread, single.model(reduced))
+    notes = remarks(single, within, spread)
 
     parameters, rows = {}, [np.zeros((0, len(at.x)))]
     for i, slot in enumerate(single.slots):

@@ -88,7 +88,7 @@ def summarise(
         seed=seed,
         converged=bool(found.converged),
         evaluations=found.evaluations,
-        notes=notes_on(found, estimation.tiny_regions, remarks(space, at, covariance, model)),
+        notes=notes_on(found, estimation.tiny_regions, remarks(space, at, covariance)),
     )
 
 

@@ -10,8 +10,7 @@ from nsgrid._util.checks import Array
 from nsgrid.estimation._objectives import Evaluation
 from nsgrid.estimation._parameters import OFFSETS, Space, term_key
 from nsgrid.estimation._scoring import Domain
-from nsgrid.kernels import Description, is_periodic, lags_on, value_of, with_values
-from nsgrid.linalg import Model
+from nsgrid.kernels import Description
 
 _Z = float(special.ndtri(0.975))
 # Past these standard errors, an interval spans a factor of 350, every smoothness or every angle.
@@ -22,8 +21,6 @@ _VAGUE_ANGLE = math.pi / 2 / _Z
 _PRIOR_WIDTH = 30.0
 # An error of this many steps owes more than a tenth of its precision to that.
 _VAGUE_STEPS = 10.0
-# Opposite edges that are more correlated than this are tied together enough to deserve a note.
-_WRAPPED_CORRELATION = 0.1
 
 
 @dataclass(frozen=True)
@@ -141,8 +138,8 @@ def describe(space: Space, x: Array, values: Array, errors: Array) -> dict[str, 
     return parameters
 
 
-def remarks(space: Space, at: Evaluation, covariance: Array, model: Model) -> list[str]:
-    """Sentences on vanishing variances, ridges and ranges that wrap around."""
+def remarks(space: Space, at: Evaluation, covariance: Array) -> list[str]:
+    """Sentences on vanishing variances and on ridges."""
     notes = []
     variances = np.flatnonzero(space.named("variance"))
     keys = [space.key(slot) for slot in space.slots]
@@ -160,22 +157,5 @@ def remarks(space: Space, at: Evaluation, covariance: Array, model: Model) -> li
         notes.append(
             f"The shared process trades off against {', '.join(map(term_key, traded))}: "
             "their sum is better known than either part."
-        )
-
-    grid, wrapped = space.layout.grid, []
-    for process, kernel in enumerate(model):
-        box = space.layout.boxes[process]
-        for term in kernel.terms if kernel is not None and box is not None else ():
-            if is_periodic(term) and box is not None and value_of(term, "variance"):
-                lags = lags_on(with_values(term, variance=1, nugget=0), grid, box.shape)
-                ends = lags.at(np.array([box.rows - 1, 0]), np.array([0, box.columns - 1]))[0]
-                wraps = [2 * (n - 1) > m for n, m in zip(box.shape, grid.torus, strict=True)]
-                if (ends * wraps * np.logical_not(grid.wraps)).max() > _WRAPPED_CORRELATION:
-                    wrapped.append(term_key(process))
-    if wrapped:
-        notes.append(
-            f"The range of {', '.join(dict.fromkeys(wrapped))} is long against the padding, so the "
-            "model ties opposite edges of the grid together. Raise `embedding` (to 2, say), use "
-            "Matern, or add a trend as covariates."
         )
     return notes
