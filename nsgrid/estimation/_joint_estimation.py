@@ -22,8 +22,9 @@ from nsgrid.linalg import Model
 _LEAST_EIGENVALUE, _PRIOR_PAIRS = 0.01, 10
 # A start from an earlier fit keeps each root's eigenvalues above this share of the largest.
 _RESUMED_SHARE = 0.01
-# What a stencil takes from the search's budget, in stencils of one image.
-_STENCIL_COST = 3
+# A smaller sample has too few pixels for all the entries of the matrices. It then has maxima of its
+# own, which cost a climb each.
+_LEAST_STENCILS = 2_000
 
 
 class JointEstimation(Estimation):
@@ -115,9 +116,9 @@ class JointEstimation(Estimation):
         return lambda x, **options: self.space.by_roots(objective(x, **options))
 
     def approximate(self, budget: int) -> tuple[Any, float]:
-        # A stack's stencils are dearer than an image's. But each matrix needs enough pixels for all
-        # its entries, or the sample has maxima of its own, which then cost a climb each.
-        stencils = sample_stencils(self.problem, budget // _STENCIL_COST)
+        # A stencil of a stack holds as many values as one for each layer would.
+        budget = max(budget // self.layout.n_layers, min(budget, _LEAST_STENCILS))
+        stencils = sample_stencils(self.problem, budget)
         objective = VecchiaObjective(self.problem, self.space, stencils)
         return self.adapt(objective), objective.thinning
 
