@@ -43,3 +43,14 @@ def test_summaries_and_descriptions():
     summary = nsgrid.fit(Y, covariates={NAME: X}, regions=None).summary()
     assert is_clean(summary + summary._repr_html_())
     assert is_clean(nsgrid.fill(Y, covariates={NAME: X}).description)
+
+
+def test_errors_and_warnings_about_files(tmp_path):
+    np.savez(path := tmp_path / f"{NAME}.npz", **{NAME: np.where(np.isnan(Y), -9999, Y), "b": X})
+    with pytest.raises(ValueError, match="2 images") as error:
+        nsgrid.io.read(path)
+    with pytest.warns(UserWarning) as said:
+        grid = nsgrid.io.read(f"{path}:{NAME}")
+        nsgrid.io.write(tmp_path / f"{NAME}.npy", Y, like=grid)
+    assert len(said) == 2 and said[1].filename == __file__
+    assert is_clean(str(error.value) + "".join(str(each.message) for each in said))

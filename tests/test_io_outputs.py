@@ -335,3 +335,15 @@ def test_a_mean_and_its_std_are_replaced_together(tmp_path, monkeypatch, suffix,
     assert sorted(os.listdir(tmp_path)) == before
     for path in paths:
         assert_array_equal(read(path).values, IMAGE)
+
+
+@pytest.mark.parametrize(("units", "size"), [("100 km", 1e5), ("1000 m", 1e3), ("1e3 meters", 1e3)])
+def test_units_with_a_factor_and_axes_known_only_by_a_hint(tmp_path, units, size):
+    place = {name: (name, np.arange(n), {"units": units}) for name, n in (("xc", 3), ("yc", 2))}
+    values = np.arange(6.0).reshape(3, 2)
+    array = pytest.importorskip("xarray").DataArray(values, place, attrs={"crs": "EPSG:3413"})
+    array.to_netcdf(tmp_path / "a.nc")
+    write(tmp_path / "b.tif", values, like=read(tmp_path / "a.nc"))
+    with rasterio.open(tmp_path / "b.tif") as file:
+        assert file.read(1)[file.index(2 * size, 0)] == values[2, 0]
+        assert file.res == (size, size)

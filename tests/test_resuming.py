@@ -3,6 +3,7 @@
 import functools
 import os
 import threading
+import types
 import warnings
 from dataclasses import dataclass
 
@@ -126,3 +127,15 @@ def test_the_command_repeats_warnings(client, tmp_path, monkeypatch, capsys, mod
     first = said()
     assert "a.asc: --log turns" in first[0]
     assert said() == ["nsgrid: note: 1 of 1 images were done already.", *first]
+
+
+@pytest.mark.parametrize("file", ["own_shapes.py", "own_shapes/inner.py"])
+def test_an_edit_to_a_module_that_a_kernel_calls_is_seen(tmp_path, file):
+    (path := tmp_path / file).parent.mkdir(exist_ok=True)
+    module = types.ModuleType("own_shapes")
+    vars(module).update({"__path__": [path.parent]} if "/" in file else {"__file__": path})
+    kernel, keys = nsgrid.Stationary(lambda dy, dx: module.decay(dy, dx)), []
+    for power in (1, 2, 1):
+        path.write_text(f"def decay(dy, dx): return 0.5 ** (dy**2 + dx**2) ** ({power} / 2)")
+        keys.append(fingerprint("fit", Y, {"shared": kernel}))
+    assert keys[0] == keys[2] != keys[1]

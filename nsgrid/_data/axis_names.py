@@ -76,9 +76,13 @@ def counts_layers(name: str, attributes: Mapping[Any, Any]) -> bool:
     return (
         text_of(attributes.get("axis")).upper() in ("T", "Z")
         or " since " in text_of(attributes.get("units"))
-        or name.casefold() in ("t", "z", "c")
-        or any(re.fullmatch(_LAYERS, word) for word in _words(name))
+        or bool(re.fullmatch(f"{_LAYERS}|[tzc]", name.casefold()))
     )
+
+
+def likely_counts_layers(name: str) -> bool:
+    """Whether a word of the name says so, as in "nbands" or "wavelength_3d"."""
+    return any(re.fullmatch(_LAYERS, word) for word in _words(name))
 
 
 def counts_rows(name: str, units: str = "") -> bool:

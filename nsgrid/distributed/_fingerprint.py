@@ -9,7 +9,7 @@ import secrets
 import sys
 import types
 from collections.abc import Iterator, Mapping
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,8 @@ def fingerprint(work: str, y: Any, options: Mapping[str, Any]) -> str:
     try:
         for part in _parts([version(), work, y, settings], ()):
             digest.update(hashlib.sha256(part).digest())
-    except (TypeError, ValueError, RecursionError):  # What cannot be compared is never resumed.
+    except (TypeError, ValueError, OSError, RecursionError):
+        # What cannot be compared is never resumed.
         digest.update(secrets.token_bytes())
     return f"{work}-{digest.hexdigest()[:32]}"
 
@@ -87,7 +88,7 @@ def _variable(array: Any) -> list[Any]:
 def _definition(value: Any) -> list[Any]:
     """A user's kernel, or function of the lags, may be edited between runs and keep its name."""
     if isinstance(value, types.ModuleType):
-        return [value.__name__]
+        return [value.__name__, *_contents(value)]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     name = [value.__module__, value.__qualname__]
@@ -105,6 +106,18 @@ def _definition(value: Any) -> list[Any]:
     used = {key: value.__globals__.get(key) for key in _names_in(value.__code__)}
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
     return [*name, value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+
+
+def _contents(module: types.ModuleType) -> list[Any]:
+    """An installed library's version, or else the source of the module or package."""
+    package, known = module.__name__.partition(".")[0], vars(module)
+    if package in _TRUSTED:
+        return []
+    release = getattr(sys.modules.get(package), "__version__", None)
+    if release and "-packages" in str(known.get("__file__")):
+        return [str(release)]
+    files = [each for folder in known.get("__path__", ()) for each in Path(folder).rglob("*.py")]
+    return [Path(each).read_bytes() for each in sorted(files) or [known.get("__file__")] if each]
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:

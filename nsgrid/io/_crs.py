@@ -1,6 +1,7 @@
 """Reference systems and units of length, between the ways in which formats spell them."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -28,7 +29,14 @@ def _key(unit: str) -> str:
 
 def metres(unit: str) -> float | None:
     """The length of a unit, if it is a known one."""
-    return _METRES.get(_key(unit))
+    return _size(unit, _METRES)
+
+
+def _size(unit: str, sizes: Mapping[str, float]) -> float | None:
+    """CF allows a factor, as in "100 km"."""
+    factor = re.match(r"\s*(\d{1,9}(\.\d{0,9})?([eE][-+]?\d\d?)?)[ *]*", unit)
+    size = sizes.get(_key(unit[factor.end() :] if factor else unit))
+    return size and size * (float(factor[1]) if factor else 1)
 
 
 def _parsed(text: str) -> Any:
@@ -82,17 +90,17 @@ def prj_text(wkt: str) -> str | None:
 
 def in_units_of_crs(grid: Grid) -> Grid:
     """With coordinates in the reference system's unit, where a CF file had km or scan angles."""
-    units = [_key(unit) for unit in grid.axis_units]
-    if not grid.crs or grid.origin is None or not set(units) <= {*_METRES, *_RADIANS}:
+    units = grid.axis_units
+    if not grid.crs or grid.origin is None or not all(_size(u, _METRES | _RADIANS) for u in units):
         return grid
     if not (crs := _parsed(grid.crs)) or not crs.is_projected:
         return grid
     axis, sizes = crs.axis_info[0], dict(_METRES)
-    if set(units) & set(_RADIANS):
+    if not all(map(metres, units)):
         if not (height := cf_mapping(grid.crs).get("perspective_point_height")):
             return grid
         sizes |= {unit: height * size for unit, size in _RADIANS.items()}
-    fy, fx = (sizes[unit] / axis.unit_conversion_factor for unit in units)
+    fy, fx = ((_size(unit, sizes) or 1) / axis.unit_conversion_factor for unit in units)
     if np.allclose([fy, fx], 1, rtol=1e-12, atol=0):
         return grid
     (dy, dx), (y, x) = grid.spacing, grid.origin

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from nsgrid._util.atomic import check_writable, replacing_together, writing
 from nsgrid._util.optional import require
+from nsgrid._util.text import printable
 from nsgrid.io._conversion import convert
 from nsgrid.io._encoding import Encoding, Extent, integer_encoding
 from nsgrid.io._grid import (
@@ -117,11 +118,8 @@ def outputs(
         for (path, header), scratch in zip(headers.items(), scratches, strict=True):
             header, view, lost = convert(header, keys[path], side is not None)
             if lost and not sinks:  # A std loses what its mean does.
-                warnings.warn(
-                    f"{path} does not keep the image's {'; '.join(lost)}. GeoTIFF "
-                    "or NetCDF holds more.",
-                    stacklevel=2,
-                )
+                said = f"{path} does not keep the image's {'; '.join(lost)}."
+                warnings.warn(f"{printable(said)} GeoTIFF or NetCDF holds more.", stacklevel=4)
             output = _encoded(path, scratch, keys[path], header, dtype, side)
             sinks.append(
                 view.storing(stack.enter_context(_blamed(path, output)), header.values.shape)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nsgrid._util.memory import BYTES_PER_PIXEL, check_memory
+from nsgrid._util.text import printable
 
 _MOST_LISTED = 24
 _SHRINK = "Crop it, resample it to larger pixels, or see --tile of nsgrid fit and fill."
@@ -38,10 +39,10 @@ class Request:
     only: str | None = None
 
     def error(self, message: str) -> FileError:
-        return FileError(f"{self.path}: {message}")
+        return FileError(printable(f"{self.path}: {message}"))
 
     def warn(self, message: str) -> None:
-        warnings.warn(f"{self.path}: {message}", stacklevel=2)
+        warnings.warn(printable(f"{self.path}: {message}"), stacklevel=2)
 
     def check_size(self, rows: int, columns: int, remedy: str = _SHRINK) -> None:
         """Refuse an empty image, or one too large for the work that it is read for."""
@@ -68,7 +69,7 @@ class Request:
 
     def several(self, names: Sequence[str], message: str) -> SeveralImagesError:
         error = SeveralImagesError(
-            f"{self.path}: {message} Choose one with FILE:NAME, as in {self.path}:{names[0]}"
+            *self.error(f"{message} Choose one with FILE:NAME, as in {self.path}:{names[0]}").args
         )
         error.names = names
         return error

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 
 from nsgrid._data.attributes import text_of
-from nsgrid._data.axis_names import axis_of, counts_layers, likely_axes
+from nsgrid._data.axis_names import axis_of, counts_layers, likely_axes, likely_counts_layers
 from nsgrid.io.formats.arrays.variables import Variable, base, sibling
 
 Axes = tuple[str | None, ...]
@@ -100,6 +100,8 @@ def image_axes(
         if each
         and counts_layers(base(each), variables[each].attributes if each in variables else {})
     }
+    if not layers:
+        layers = {axis for axis, each in enumerate(axes) if likely_counts_layers(base(each or ""))}
     ranked = sorted(
         range(len(shape)), key=lambda a: (shape[a] > 1, a not in layers, kinds[a] is not None)
     )

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from nsgrid._data import packing
+from nsgrid._data.axis_names import likely_axes
 from nsgrid._util.checks import Array
 from nsgrid.io._affine import with_transform
 from nsgrid.io._crs import wkt_of
@@ -109,4 +110,6 @@ def _with_vectors(
             return grid
         found.append((base(key), positions, vector.text("units")))
         kinds[base(key)] = kind_of(contents.variables, key)
+    if set(kinds.values()) == {None} and likely_axes(list(kinds)) == (1, 0):
+        kinds = dict(zip(kinds, (1, 0), strict=True))
     return with_coordinates(with_axis_kinds(grid, kinds), found, request.warn, if_inexact)
