@@ -1,5 +1,6 @@
 """Non-stationary Gaussian-process models for large gridded data."""
 
+from nsgrid import datasets as datasets
 from nsgrid import distributed as distributed
 from nsgrid import interop as interop
 from nsgrid import io as io
@@ -45,4 +46,4 @@ _keep_old_places()
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "distributed", "interop", "io"]
+    return [*__all__, "__version__", "datasets", "distributed", "interop", "io"]

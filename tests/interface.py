@@ -7,7 +7,7 @@ import inspect
 import nsgrid
 from nsgrid._cli import build_parser
 
-MODULES = (nsgrid, nsgrid.io, nsgrid.interop, nsgrid.distributed)
+MODULES = (nsgrid, nsgrid.datasets, nsgrid.io, nsgrid.interop, nsgrid.distributed)
 # Users get these from functions, so their constructors are not public.
 RESULTS = ("Fit", "Partition", "TiledFit", "JointFit")
 

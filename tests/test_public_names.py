@@ -19,7 +19,7 @@ import pytest
 import nsgrid
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-MODULES = [nsgrid, nsgrid.io, nsgrid.interop, nsgrid.distributed]
+MODULES = [nsgrid, nsgrid.datasets, nsgrid.io, nsgrid.interop, nsgrid.distributed]
 # These follow the interfaces of GSTools, scikit-learn and Verde, which document their members.
 ADAPTERS = {"GridGenerator", "GridRegressor", "Gridder"}
 CLASSES = [
