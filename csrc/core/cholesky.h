@@ -5,6 +5,7 @@
 #define NSG_CHOLESKY_H
 
 #include <math.h>
+#include <stdbool.h>
 
 #include "core/common.h"
 
@@ -13,45 +14,67 @@
 /* A pivot below this share of its diagonal entry is rounding error. */
 #define NSG_LEAST_PIVOT 1e-13
 
+/* The reciprocal of a diagonal entry of L, in place of the matrix's own; see nsg_cholesky. */
+NSG_INLINE void nsg_invert_pivot(nsg_v4 *diagonal, const nsg_v4 *pivot, bool last)
+{
+    typedef int64_t bits __attribute__((vector_size(32)));
+    const nsg_v4 one = {1, 1, 1, 1}, least = NSG_LEAST_PIVOT * *diagonal;
+    const bits positive = (bits)(least > 0), sound = positive & (bits)(*pivot > least);
+    const bits floor = (positive & (bits)least) | (~positive & (bits)one);
+    const nsg_v4 s = (nsg_v4)((sound & (bits)*pivot) | (~sound & floor));
+    const nsg_v4 inverse = one / (nsg_v4){sqrt(s[0]), sqrt(s[1]), sqrt(s[2]), sqrt(s[3])};
+    *diagonal = last ? inverse : (nsg_v4)(sound & (bits)inverse);
+}
+
+/* Columns j and j + 1 of L in `count` rows, from row i on. Each entry loaded serves two sums. */
+NSG_INLINE void nsg_cholesky_rows(nsg_v4 *a, size_t j, size_t i, size_t count)
+{
+    const nsg_v4 *upper = a + NSG_PACKED(j), *lower = upper + j + 1;
+    nsg_v4 *rows[4], first[4], second[4];
+    for (size_t r = 0; r < count; r++) {
+        rows[r] = a + NSG_PACKED(i + r);
+        first[r] = rows[r][j];
+        second[r] = rows[r][j + 1];
+    }
+    for (size_t k = 0; k < j; k++)
+        NSG_UNROLLED for (size_t r = 0; r < count; r++) {
+            first[r] -= rows[r][k] * upper[k];
+            second[r] -= rows[r][k] * lower[k];
+        }
+    for (size_t r = 0; r < count; r++) {
+        rows[r][j] = first[r] *= upper[j];
+        rows[r][j + 1] = (second[r] - first[r] * lower[j]) * lower[j + 1];
+    }
+}
+
 /* a = L L' in place, with the reciprocals of L's diagonal on the diagonal. A point that the
  * earlier ones determine to rounding is dropped: its reciprocal is 0. The last point is never
  * dropped; its pivot is raised instead. */
 NSG_INLINE void nsg_cholesky(nsg_v4 *a, size_t n)
 {
-    for (size_t j = 0; j < n; j++) {
-        nsg_v4 *row = a + NSG_PACKED(j), pivot = row[j], scale = {0};
-        for (size_t k = 0; k < j; k++)
-            pivot -= row[k] * row[k];
-        for (size_t lane = 0; lane < NSG_LANES; lane++) {
-            const double least = NSG_LEAST_PIVOT * row[j][lane];
-            if (least > 0 && pivot[lane] > least)
-                scale[lane] = 1 / sqrt(pivot[lane]);
-            else if (j + 1 == n)
-                scale[lane] = least > 0 ? 1 / sqrt(least) : 1;
+    for (size_t j = 0; j < n; j += 2) {
+        const bool last = j + 1 == n;
+        nsg_v4 *upper = a + NSG_PACKED(j), *lower = last ? upper : upper + j + 1;
+        nsg_v4 pivot = upper[j], cross = lower[j], next = lower[j + !last];
+        for (size_t k = 0; k < j; k++) {
+            pivot -= upper[k] * upper[k];
+            cross -= upper[k] * lower[k];
+            next -= lower[k] * lower[k];
         }
-        row[j] = scale;
+        nsg_invert_pivot(upper + j, &pivot, last);
+        if (last)
+            break;
+        lower[j] = cross *= upper[j];
+        next -= cross * cross;
+        nsg_invert_pivot(lower + j + 1, &next, j + 2 == n);
 
-        size_t i = j + 1;
-        for (; i + 4 <= n; i += 4) {
-            nsg_v4 *r0 = a + NSG_PACKED(i), *r1 = r0 + i + 1, *r2 = r1 + i + 2, *r3 = r2 + i + 3;
-            nsg_v4 s0 = r0[j], s1 = r1[j], s2 = r2[j], s3 = r3[j];
-            for (size_t k = 0; k < j; k++) {
-                s0 -= r0[k] * row[k];
-                s1 -= r1[k] * row[k];
-                s2 -= r2[k] * row[k];
-                s3 -= r3[k] * row[k];
-            }
-            r0[j] = s0 * scale;
-            r1[j] = s1 * scale;
-            r2[j] = s2 * scale;
-            r3[j] = s3 * scale;
-        }
-        for (; i < n; i++) {
-            nsg_v4 *r = a + NSG_PACKED(i), s = r[j];
-            for (size_t k = 0; k < j; k++)
-                s -= r[k] * row[k];
-            r[j] = s * scale;
-        }
+        size_t i = j + 2;
+        for (; i + 4 <= n; i += 4)
+            nsg_cholesky_rows(a, j, i, 4);
+        for (; i + 2 <= n; i += 2)
+            nsg_cholesky_rows(a, j, i, 2);
+        if (i < n)
+            nsg_cholesky_rows(a, j, i, 1);
     }
 }
 

@@ -22,6 +22,8 @@ typedef double nsg_v4 __attribute__((vector_size(32), aligned(8), may_alias));
 #define NSG_HOT
 #endif
 #define NSG_INLINE static inline __attribute__((always_inline))
+/* Before a loop of a few constant turns, whose arrays should stay in registers. */
+#define NSG_UNROLLED _Pragma("GCC unroll 4")
 
 #define NSG_TRY(call)                       \
     do {                                    \

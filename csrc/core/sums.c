@@ -53,3 +53,35 @@ nsg_status nsg_gram(nsg_context *context, const double *a, size_t n_a, const dou
     free(g.partial);
     return status;
 }
+
+typedef struct {
+    const nsg_separable *terms;
+    const double *weights;
+    const int32_t *rows, *columns;
+    size_t n_sums, n;
+    double *out;
+} separable_job;
+
+NSG_HOT static void separable_task(void *arg, size_t task, size_t worker)
+{
+    (void)worker;
+    const separable_job *j = arg;
+    const size_t count = j->terms->n_terms, stride = j->terms->stride;
+    double products[NSG_MOST_TERMS];
+    for (size_t i = task * CHUNK; i < nsg_min(j->n, (task + 1) * CHUNK); i++) {
+        const double *a = j->terms->by_row + (size_t)j->rows[i] * stride;
+        const double *b = j->terms->by_column + (size_t)j->columns[i] * stride;
+        for (size_t t = 0; t < count; t++)
+            products[t] = a[t] * b[t];
+        for (size_t k = 0; k < j->n_sums; k++)
+            j->out[k * j->n + i] = nsg_dot(products, j->weights + k * count, count);
+    }
+}
+
+nsg_status nsg_sum_separable(nsg_context *context, const nsg_separable *terms, const double *weights,
+                             size_t n_sums, const int32_t *rows, const int32_t *columns, size_t n,
+                             double *out)
+{
+    separable_job j = {terms, weights, rows, columns, n_sums, n, out};
+    return nsg_parallel(context, nsg_ceil_div(n, CHUNK), separable_task, &j);
+}

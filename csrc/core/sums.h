@@ -28,4 +28,17 @@ size_t nsg_count_tasks(size_t n, size_t least_per_task, size_t width);
 nsg_status nsg_gram(nsg_context *context, const double *a, size_t n_a, const double *b, size_t n_b,
                     size_t n, double *out);
 
+#define NSG_MOST_TERMS 512
+
+/* A sum of separable functions, each a table over rows times a table over columns. */
+typedef struct {
+    size_t n_terms, stride; /* a row of each table has `stride` entries, and the first are used */
+    const double *by_row, *by_column;
+} nsg_separable;
+
+/* out[k][i] = the sum over t of weights[k][t] by_row[rows[i]][t] by_column[columns[i]][t]. */
+nsg_status nsg_sum_separable(nsg_context *context, const nsg_separable *terms, const double *weights,
+                             size_t n_sums, const int32_t *rows, const int32_t *columns, size_t n,
+                             double *out);
+
 #endif

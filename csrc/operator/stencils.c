@@ -105,9 +105,10 @@ NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *d
     const int64_t columns = (int64_t)s->columns, row = pixel / columns, column = pixel % columns;
     const int level = s->levels[pixel];
     const int64_t step = (int64_t)1 << (level - 1) / 2;
+    const size_t most = s->n_neighbours;
     size_t found = 0, foreign = 0, n_spare = 0, end = s->n_candidates;
     int64_t spare[NSG_NEIGHBOURS][2];
-    for (size_t i = 0; i < end && found < NSG_NEIGHBOURS; i++) {
+    for (size_t i = 0; i < end && found < most; i++) {
         int64_t y = s->candidates[2 * i] * step, x = s->candidates[2 * i + 1] * step;
         if (!on_axis(row, &y, step, s->rows, s->wraps_y) ||
             !on_axis(column, &x, step, s->columns, s->wraps_x))
@@ -115,11 +116,11 @@ NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *d
         const int64_t offset = y * columns + x;
         const int earlier = s->levels[pixel + offset] + (offset < 0) > level;
         if (earlier & (s->kinds[pixel + offset] != s->kinds[pixel]) && foreign++ >= s->most_foreign) {
-            if (n_spare < NSG_NEIGHBOURS) {
+            if (n_spare < most) {
                 spare[n_spare][0] = y;
                 spare[n_spare++][1] = x;
             }
-            if (found + n_spare >= NSG_NEIGHBOURS)
+            if (found + n_spare >= most)
                 end = nsg_min(end, WIDER_SEARCH * (i + 1));
             continue;
         }
@@ -127,7 +128,7 @@ NSG_INLINE size_t find_neighbours(const nsg_search *s, int32_t pixel, int64_t *d
         dx[found] = x;
         found += (size_t)earlier;
     }
-    for (size_t k = 0; k < n_spare && found < NSG_NEIGHBOURS; k++, found++) {
+    for (size_t k = 0; k < n_spare && found < most; k++, found++) {
         dy[found] = spare[k][0];
         dx[found] = spare[k][1];
     }

@@ -29,7 +29,7 @@ typedef struct {
     size_t most_foreign;       /* beyond this many, pixels of other kinds are a last resort */
     /* For a stack, or else NULL: the grid, with bit l set where layer l is observed. */
     const uint16_t *layers;
-    size_t n_neighbours; /* in a stack */
+    size_t n_neighbours; /* at most NSG_NEIGHBOURS */
     /* If not 0, the layers to predict at each pixel, from observed ones at any place in the order. */
     uint16_t predicted;
     bool wraps_y, wraps_x; /* whether the first row, or column, lies next to the last */
@@ -42,6 +42,7 @@ typedef struct {
     size_t n_stencils;
     const int32_t *anchors; /* one pixel of each stencil */
     const int32_t *offsets; /* [n_stencils][NSG_STENCIL_STRIDE] */
+    size_t n_neighbours;    /* no stencil has more */
 } nsg_stencils;
 
 /* 0 in the gaps, which have negative kinds; elsewhere higher levels come earlier. */

@@ -4,6 +4,7 @@ cdef extern from "core/sums.h" nogil:
     enum:
         NSG_LANES
         NSG_MAX_THREADS
+        NSG_MOST_TERMS
 
     ctypedef enum nsg_status:
         NSG_OK
@@ -17,6 +18,14 @@ cdef extern from "core/sums.h" nogil:
 
     nsg_status nsg_gram(nsg_context *, const double *, size_t, const double *, size_t, size_t,
                         double *)
+
+    ctypedef struct nsg_separable:
+        size_t n_terms, stride
+        const double *by_row
+        const double *by_column
+
+    nsg_status nsg_sum_separable(nsg_context *, const nsg_separable *, const double *, size_t,
+                                 const int32_t *, const int32_t *, size_t, double *)
 
 cdef extern from "Python.h":
     # Declared without an exception clause, so that the exception stays set until C has returned.
@@ -112,5 +121,30 @@ def gram(const double[:, ::1] a, const double[:, ::1] b, size_t threads):
     with nogil:
         status = nsg_gram(&context, &a[0, 0], a.shape[0], &b[0, 0], b.shape[0], a.shape[1],
                           &view[0, 0])
+    raise_for_status(status)
+    return out
+
+
+def sum_separable(const double[:, ::1] by_row, const double[:, ::1] by_column, size_t first,
+                  const double[:, ::1] weights, const int32_t[::1] rows,
+                  const int32_t[::1] columns, size_t threads):
+    """`weights @ (by_row[rows] * by_column[columns]).T`, for the tables' terms from `first` on."""
+    cdef size_t count = weights.shape[1], stride = by_row.shape[1], n = rows.shape[0]
+    check_size("terms", by_column.shape[1], stride)
+    check_size("columns", columns.shape[0], n)
+    require(count <= NSG_MOST_TERMS and first <= stride and count <= stride - first,
+            "weights for terms that the tables have")
+    out = np.zeros((weights.shape[0], n))
+    if out.size == 0 or count == 0:
+        return out
+    check_range("rows", &rows[0], n, 0, by_row.shape[0])
+    check_range("columns", &columns[0], n, 0, by_column.shape[0])
+    cdef double[:, ::1] view = out
+    cdef nsg_separable terms = nsg_separable(count, stride, &by_row[0, first], &by_column[0, first])
+    cdef nsg_context context = make_context(threads, n)
+    cdef nsg_status status
+    with nogil:
+        status = nsg_sum_separable(&context, &terms, &weights[0, 0], weights.shape[0], &rows[0],
+                                   &columns[0], n, &view[0, 0])
     raise_for_status(status)
     return out

@@ -24,6 +24,7 @@ cdef extern from "operator/vecchia.h" nogil:
         size_t n_stencils
         const int32_t *anchors
         const int32_t *offsets
+        size_t n_neighbours
 
     ctypedef struct nsg_vecchia:
         nsg_stencils stencils
@@ -84,6 +85,7 @@ def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
     check_grid(rows, columns)
     check_size("offsets", candidates.shape[1], 2)
     check_range("pixels", &pixels[0], n, 0, rows * columns)
+    require(n_neighbours <= NSG_SELF, f"at most {NSG_SELF} neighbours")
     cdef uint8_t[::1] levels = np.empty(rows * columns, np.uint8)
     cdef uint8_t[::1] used = np.zeros(rows * (2 * columns - 1), np.uint8)
     cdef int32_t[::1] stencil_of = np.empty(n, np.int32), anchors = np.empty(n, np.int32)
@@ -93,7 +95,6 @@ def find_stencils(const int32_t[:, ::1] kinds, const int32_t[::1] pixels,
                                         NULL, n_neighbours, predicted, wraps_y, wraps_x)
     if layers is not None:
         check_shape("layers", layers.shape, (rows, columns))
-        require(n_neighbours <= NSG_SELF, f"at most {NSG_SELF} neighbours")
         search.layers = &layers[0, 0]
     cdef nsg_status status
     with nogil:
@@ -162,8 +163,9 @@ cdef nsg_stencils unwrap_stencils(stencils) except *:
     check_size("stencil_of", stencil_of.shape[0], pixels.shape[0])
     check_shape("offsets", offsets.shape, (anchors.shape[0], NSG_STENCIL_STRIDE))
     check_range("stencil numbers", &stencil_of[0], pixels.shape[0], 0, anchors.shape[0])
+    require(0 <= stencils.neighbours <= NSG_SELF, f"at most {NSG_SELF} neighbours")
     return nsg_stencils(rows * columns, columns, pixels.shape[0], &pixels[0], &stencil_of[0],
-                        anchors.shape[0], &anchors[0], &offsets[0, 0])
+                        anchors.shape[0], &anchors[0], &offsets[0, 0], stencils.neighbours)
 
 
 cdef int32_t[:, ::1] check_stencils(const nsg_stencils *c, const int32_t[::1] lag_numbers,

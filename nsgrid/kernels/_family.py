@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
+import numpy as np
+
 from nsgrid._data.geometry import Geometry, Pair
 from nsgrid._util.checks import Array
 from nsgrid.kernels._base import Kernel, value_of
@@ -42,22 +44,26 @@ class MaternFamily(Kernel):
         changes = {name: v * factor for name, v in held.items() if v is not None}
         return dataclasses.replace(self, **changes)
 
-    def _assemble(self, correlation: Array, names: Sequence[str], origin: Any, out: Array) -> Array:
+    def _assemble(
+        self, correlation: Array, names: Sequence[str], origin: Any, out: Array, scale: float = 1.0
+    ) -> Array:
         """Fill `out` from the correlation and its derivatives by the `shape_names(names)`.
 
-        `origin` indexes the zero lag in `correlation[0]`.
+        `origin` indexes the entries of `correlation[0]` that the nugget adds to. All is then
+        multiplied by `scale`.
         """
-        variance, derivatives = value_of(self, "variance"), iter(correlation[1:])
-        out[0] = variance * correlation[0]
-        out[0][origin] += value_of(self, "nugget")
-        for row, name in zip(out[1:], names, strict=True):
+        variance, derivatives = scale * value_of(self, "variance"), iter(correlation[1:])
+        np.multiply(correlation[0], variance, out=out[0, ...])
+        out[0, ...][origin] += scale * value_of(self, "nugget")
+        for i, name in enumerate(names, 1):
+            row = out[i, ...]
             if name == "variance":
-                row[...] = correlation[0]
+                np.multiply(correlation[0], scale, out=row)
             elif name == "nugget":
                 row[...] = 0
-                row[origin] = 1
+                row[origin] = scale
             else:
-                row[...] = variance * next(derivatives)
+                np.multiply(next(derivatives), variance, out=row)
         return out
 
 

@@ -48,6 +48,12 @@ class Lags(ABC):
         dy, dx = np.arange(reach[0] + 1)[:, None], np.arange(-reach[1], reach[1] + 1)
         return self._within_reach(dy, dx)
 
+    def spectra(self, torus: Pair, threads: int) -> Array:
+        """`[:, v, u]`, over the torus's size, for a torus that gives the product within the box."""
+        m1, m2 = torus
+        window = self.window((min(self.reach[0], m1 // 2), min(self.reach[1], m2 // 2)))
+        return spectrum_on(window / (m1 * m2), torus, threads)
+
 
 def _middle(reach: int, part: int) -> slice:
     """The columns of a window that make up a narrower one."""
@@ -114,6 +120,9 @@ class SumLags(Lags):
 
     def _window_within_reach(self, reach: Pair) -> Array:
         return _summed([part.window(reach) for part in self._parts])
+
+    def spectra(self, torus: Pair, threads: int) -> Array:
+        return _summed([part.spectra(torus, threads) for part in self._parts])
 
 
 def _summed(values: Sequence[Array]) -> Array:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
 
 from nsgrid._data.geometry import Geometry, Pair, fast_length
+from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, as_number
 from nsgrid._util.memory import check_memory
 from nsgrid.kernels._base import Kernel, unknowns, value_of
@@ -21,11 +22,14 @@ from nsgrid.kernels._family import (
     shape_names,
 )
 from nsgrid.kernels._lags import Lags, Steps, TorusLags
+from nsgrid.kernels._mixture import Mixture
 
 # A lag this near a whole number of pixels differs from it only by the rounding of coordinates.
 _WHOLE_PIXEL = 1e-6
 # The spectrum, its work arrays and the table of lags: about four doubles for each cell of a torus.
 _BYTES_PER_CELL = 32
+# The mixture is quicker than the transform for fewer lags than this share of the torus.
+_MIXTURE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -112,19 +116,57 @@ class QuasiMatern(MaternFamily):
         return lags(grid, box, names, threads)
 
     def _exact_lags(self, grid: Geometry, box: Pair, names: Sequence[str], threads: int) -> Lags:
-        support = _support(self, grid)
-        # A lag is needed if the box holds it, and either it or its wrapped image is in the support.
+        return _QuasiLags(self, grid, box, names, threads)
+
+
+class _QuasiLags(Lags):
+    """Each request takes the quickest of three ways to the same numbers."""
+
+    def __init__(
+        self, term: QuasiMatern, grid: Geometry, box: Pair, names: Sequence[str], threads: int
+    ) -> None:
+        self._term, self._grid, self._names, self._threads = term, grid, names, threads
+        support = _support(term, grid)
+        # On a torus this long, no lag of the box meets the support's wrapped image.
+        self._roomy = box[0] + support[0], box[1] + support[1]
         ry, rx = (
             min(length - 1, s) if length + s <= m else length - 1
             for length, s, m in zip(box, support, grid.torus, strict=True)
         )
-        torus = periodic_torus(self, grid, (ry + 1, rx + 1))
-        spectra = _correlation_spectra(self, grid, torus, shape_names(names))
-        correlation = TorusLags.tabulate(spectra, torus, threads)
-        table = np.empty((1 + len(names), *correlation.shape[1:]))
-        return TorusLags(
-            self._assemble(correlation, names, (0, 0), table), torus, (ry, rx), grid.torus
+        self.reach, self.period = (ry, rx), grid.torus
+
+    @cached_property
+    def _torus(self) -> Pair:
+        return periodic_torus(self._term, self._grid, (self.reach[0] + 1, self.reach[1] + 1))
+
+    @cached_property
+    def _mixture(self) -> Mixture | None:
+        return Mixture.of(self._term, self._grid, shape_names(self._names))
+
+    @cached_property
+    def _table(self) -> TorusLags:
+        spectra = _correlation_spectra(
+            self._term, self._grid, self._torus, shape_names(self._names)
         )
+        table = self._assemble(TorusLags.tabulate(spectra, self._torus, self._threads), (0, 0))
+        return TorusLags(table, self._torus, self.reach, self.period)
+
+    def _assemble(self, correlation: Array, origin: Any, scale: float = 1.0) -> Array:
+        out = np.empty((1 + len(self._names), *correlation.shape[1:]))
+        return self._term._assemble(correlation, self._names, origin, out, scale)
+
+    def _within_reach(self, dy: Steps, dx: Steps) -> Array:
+        few = np.broadcast(dy, dx).size < _MIXTURE_SHARE * math.prod(self._torus)
+        if few and self._mixture:
+            return self._assemble(self._mixture.at(dy, dx, self._threads), (dy == 0) & (dx == 0))
+        return self._table.at(dy, dx)
+
+    def spectra(self, torus: Pair, threads: int) -> Array:
+        axes = zip(torus, self._grid.torus, self._roomy, strict=True)
+        if not all(m == period or min(m, period) >= roomy for m, period, roomy in axes):
+            return super().spectra(torus, threads)
+        spectra = _correlation_spectra(self._term, self._grid, torus, shape_names(self._names))
+        return self._assemble(spectra, ..., 1 / math.prod(torus))
 
 
 def is_periodic(term: Kernel) -> bool:

@@ -20,7 +20,7 @@ from nsgrid.kernels import (
     periodic_spectrum,
     spectrum_on,
 )
-from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
+from nsgrid.linalg._convolution import convolution, torus_for
 from nsgrid.linalg._layout import Layout
 
 # Eigenvalues below this share of the largest are raised, to keep the inverse positive definite.
@@ -78,7 +78,7 @@ def circulant_preconditioner(name: str, layout: Layout, kernels: Sequence[Kernel
         table = TorusLags.tabulate(1 / raised[None], torus, threads)
         lags = TorusLags(table, torus, (box.rows - 1, box.columns - 1), torus)
         own = torus_for((lags, box))
-        return convolution(layout, process, own, spectra_on(own, lags, threads), weights)
+        return convolution(layout, process, own, lags.spectra(own, threads), weights)
 
     terms = []
     if name in ("g1", "g4") or (name == "g3" and shared is not None):

@@ -10,7 +10,7 @@ import numpy as np
 from nsgrid._data.geometry import Pair, fast_length, fft_cost
 from nsgrid._native import core
 from nsgrid._util.checks import Array
-from nsgrid.kernels import Lags, spectrum_on
+from nsgrid.kernels import Lags
 from nsgrid.linalg._layout import Box, Layout
 
 # Folding saves transforms, and adds some work between them.
@@ -31,12 +31,6 @@ def torus_for(*processes: tuple[Lags, Box]) -> Pair:
         return min(exact, key=fft_cost)
 
     return along(0), along(1)
-
-
-def spectra_on(torus: Pair, lags: Lags, threads: int) -> Array:
-    m1, m2 = torus
-    window = lags.window((min(lags.reach[0], m1 // 2), min(lags.reach[1], m2 // 2)))
-    return spectrum_on(window / (m1 * m2), torus, threads)
 
 
 def folded_torus(shared: tuple[Lags, Box], *local: tuple[Lags, Box]) -> Pair | None:

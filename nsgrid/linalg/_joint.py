@@ -14,7 +14,7 @@ from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Labels
 from nsgrid._util.memory import check_memory
 from nsgrid.kernels import Lags, lags_on, matrix_root, noise_of, structures_of
-from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
+from nsgrid.linalg._convolution import convolution, torus_for
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._sampling import Sampler
 from nsgrid.linalg._stack_layout import StackLayout, without_gaps
@@ -135,7 +135,7 @@ class JointSystem(System):
         plane, found = self.layout.plane, {}
         for term, lags in self._term_lags.items():
             torus = torus_for((lags, plane.boxes[term.process]))  # type: ignore[arg-type]
-            spectra = spectra_on(torus, lags, plane.threads)
+            spectra = lags.spectra(torus, plane.threads)
             found[term] = (
                 convolution(plane, term.process, torus, spectra[:1]),
                 convolution(plane, term.process, torus, spectra[1:]) if len(spectra) > 1 else None,

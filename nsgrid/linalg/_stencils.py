@@ -48,6 +48,8 @@ class Stencils:
     band_starts: Labels
     anchors: Labels
     offsets: Labels
+    #: No stencil has more.
+    neighbours: int
     #: Of each stencil: its level, and how many times it counts in a likelihood.
     levels: NDArray[np.uint8]
     weights: Array
@@ -105,6 +107,7 @@ class Stencils:
             ),
             anchors=anchors,
             offsets=offsets,
+            neighbours=neighbours,
             levels=levels[anchors],
             weights=np.ones(len(anchors)),
             lags=(dy, places - dy * (2 * columns - 1)),
@@ -174,6 +177,14 @@ class Stencils:
             levels=self.levels[kept],
             weights=1 / chances[kept],
         )
+
+    def nearest(self, count: int) -> "Stencils":
+        """With only the first `count` neighbours of each: rougher, and far cheaper."""
+        if count >= self.neighbours:
+            return self
+        offsets = self.offsets.copy()
+        offsets[:, count:] = 0
+        return dataclasses.replace(self, offsets=offsets, neighbours=count)
 
 
 def _nearest_offsets(shape: Pair, aspect: float, count: int) -> Labels:

@@ -17,7 +17,7 @@ from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array
 from nsgrid.kernels import Kernel, lags_on
 from nsgrid.linalg._circulant import circulant_preconditioner
-from nsgrid.linalg._convolution import convolution, folded_torus, spectra_on, torus_for
+from nsgrid.linalg._convolution import convolution, folded_torus, torus_for
 from nsgrid.linalg._layout import Layout
 from nsgrid.linalg._stencils import Stencils
 from nsgrid.linalg._stripes import StripedFactor, has_stripes, without_stripes
@@ -122,7 +122,7 @@ class System:
             if (lags := tables.pop(process, None) or self._lags(process)) is None:
                 continue
             torus = common or torus_for((lags, box))
-            spectra = spectra_on(torus, lags, layout.threads)
+            spectra = lags.spectra(torus, layout.threads)
             terms.append(convolution(layout, process, torus, spectra[:1]))
             if self.counts[process]:
                 derivatives[process] = convolution(layout, process, torus, spectra[1:])
