@@ -161,8 +161,8 @@ def test_the_scores_and_the_information_are_those_of_the_likelihoods(fitted):
     x = estimation.starts(None)[0]
     x = x + 0.1 * rng.standard_normal(len(x)) * space.units(x, None)
     vecchia = estimation.adapt(VecchiaObjective(problem, space, problem.layout.stencils))
-    signs, near = draw_signs(problem.layout, 32, rng), np.zeros(problem.regression.size)
-    rough, at = vecchia(x), estimation.adapt(ExactObjective(problem, space, signs, near))(x)
+    signs = draw_signs(problem.layout, 32, rng)
+    rough, at = vecchia(x), estimation.adapt(ExactObjective(problem, space, signs))(x)
     K, exact = dense_likelihood(estimation, x)
     assert at.log_likelihood == pytest.approx(exact, abs=0.3)
 

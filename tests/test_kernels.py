@@ -4,10 +4,13 @@ import dense
 import numpy as np
 import pytest
 import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from nsgrid import Covariance, Matern, QuasiMatern, Stationary
 from nsgrid._data.geometry import Geometry, embedded_length
 from nsgrid.kernels import lags_on, parameters_of
+from nsgrid.kernels._mixture import Mixture
 
 PARAMETERS = tuple(parameters_of(Matern()))
 
@@ -32,6 +35,32 @@ def test_check_values(kernel, spacing, expected):
     response = (K @ np.eye(240)[5]).reshape(12, 20)
     assert K.embedding_shape == (16, 30)
     np.testing.assert_allclose(response[[0, 0, 1, 2, 2], [5, 6, 5, 8, 2]], expected, atol=1e-10)
+
+
+@given(st.integers(0, 2**32))
+@settings(max_examples=40)
+def test_the_mixture_matches_the_transformed_spectrum(seed):
+    rng = np.random.default_rng(seed)
+    torus, spacing = rng.integers(2, 40, 2), rng.uniform(0.5, 2, 2)
+    grid = Geometry(tuple(torus.tolist()), tuple(spacing.tolist()), tuple(torus.tolist()))
+    length, nu = 10 ** rng.uniform(-1, 2.5), 10 ** rng.uniform(-1.3, 0.8)
+    u, v = (
+        (2 * np.sin(np.pi * np.arange(m) / m) / h) ** 2 for m, h in zip(torus, spacing, strict=True)
+    )
+
+    def correlation(length, nu):
+        table = np.fft.ifft2((1 + length**2 * np.add.outer(u, v)) ** (-1 - nu)).real
+        return table / table[0, 0]
+
+    mixture = Mixture.of(QuasiMatern(1, length, nu, 0), grid, ["range", "smoothness"])
+    values = mixture.at(np.arange(torus[0])[:, None], -np.arange(torus[1]), 1)
+    # A step of 1e-5 in each parameter's logarithm.
+    up, down = np.exp([1e-5, -1e-5])
+    by_range = correlation(length * up, nu) - correlation(length * down, nu)
+    by_nu = correlation(length, nu * up) - correlation(length, nu * down)
+    np.testing.assert_allclose(values[0], correlation(length, nu), atol=1e-12)
+    np.testing.assert_allclose(values[1] * length, by_range / 2e-5, atol=1e-7)
+    np.testing.assert_allclose(values[2] * nu, by_nu / 2e-5, atol=1e-7)
 
 
 def test_embedded_lengths():

@@ -74,6 +74,12 @@ def score(stencils):
 # For each entry, its arguments. A tuple holds a right value, then wrong ones.
 ENTRIES = {
     "gram": (core.gram, [cut(FIELDS, 1), cut(FIELDS, 1), 1]),
+    "mix_panels": (core.mix_panels, [cut(PANELS, 0, 2), cut(np.ones((1, 4)), 0, 1), 1]),
+    "dot_panels": (core.dot_panels, [cut(PANELS, 0, 1, 2), cut(FIELDS[0], 0), 1]),
+    "sum_separable": (core.sum_separable, [
+        cut(FIELDS, 0, 1), cut(FIELDS, 0, 1), (32, 33), (np.ones((1, 16)), np.ones((1, 17))),
+        (ints(1), ints(-1), ints(0, 0)), (ints(1), ints(2), ints()), 1,
+    ]),
     "filter_grid": (core.filter_grid, [(FIELDS, FIELDS[:0]), (1, -1), cut(np.ones((2, 3)), 0, 1)]),
     "Convolution": (core.Convolution, [
         ([0, 0, 6, 8], [1, 0, 6, 8], [0, 1, 6, 8], [0, 0, 0, 8]), (TORUS, (12, 17)),

@@ -85,7 +85,7 @@ def case(request):
 
 def test_stochastic_score_and_likelihood_average_to_the_dense_ones(case):
     signs = draw_signs(case.layout, 400, np.random.default_rng(0))
-    at = ExactObjective(case.problem, case.space, signs, np.zeros(case.X.shape[1]))(case.x)
+    at = ExactObjective(case.problem, case.space, signs)(case.x)
     error = at.probe_scores.std(axis=0) / 20
     assert (np.abs(at.score - differences(case.log_likelihood, case.x)) < 4 * error + 0.01).all()
     assert at.log_likelihood == pytest.approx(

@@ -55,6 +55,60 @@ nsg_status nsg_gram(nsg_context *context, const double *a, size_t n_a, const dou
 }
 
 typedef struct {
+    const nsg_v4 *panels;
+    const double *by;
+    size_t n_panels, n, n_tasks;
+    double *out;
+} panel_job;
+
+NSG_HOT static void mix_task(void *arg, size_t task, size_t worker)
+{
+    (void)worker;
+    const panel_job *j = arg;
+    for (size_t i = j->n * task / j->n_tasks, end = j->n * (task + 1) / j->n_tasks; i < end; i++) {
+        nsg_v4 sum = {0};
+        for (size_t p = 0; p < j->n_panels; p++)
+            sum += j->panels[p * j->n + i] * ((const nsg_v4 *)j->by)[p];
+        j->out[i] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    }
+}
+
+nsg_status nsg_mix_panels(nsg_context *context, const double *panels, size_t n_panels, size_t n,
+                          const double *mix, double *out)
+{
+    panel_job j = {(const nsg_v4 *)panels, mix, n_panels, n, nsg_count_tasks(n, 4 * CHUNK, 1), out};
+    return nsg_parallel(context, j.n_tasks, mix_task, &j);
+}
+
+NSG_HOT static void dot_task(void *arg, size_t task, size_t worker)
+{
+    (void)worker;
+    const panel_job *j = arg;
+    const size_t start = j->n * task / j->n_tasks, end = j->n * (task + 1) / j->n_tasks;
+    for (size_t p = 0; p < j->n_panels; p++) {
+        nsg_v4 sum = {0};
+        for (size_t i = start; i < end; i++)
+            sum += j->panels[p * j->n + i] * j->by[i];
+        ((nsg_v4 *)j->out)[task * j->n_panels + p] = sum;
+    }
+}
+
+nsg_status nsg_dot_panels(nsg_context *context, const double *panels, size_t n_panels, size_t n,
+                          const double *x, double *out)
+{
+    const size_t width = n_panels * NSG_LANES, n_tasks = nsg_count_tasks(n, 4 * CHUNK, width);
+    panel_job j = {(const nsg_v4 *)panels, x, n_panels, n, n_tasks,
+                   malloc(n_tasks * width * sizeof(double))};
+    if (!j.out)
+        return NSG_NO_MEMORY;
+    const nsg_status status = nsg_parallel(context, n_tasks, dot_task, &j);
+    if (status == NSG_OK)
+        nsg_add_partials(j.out, n_tasks, width, out);
+    free(j.out);
+    return status;
+}
+
+typedef struct {
     const nsg_separable *terms;
     const double *weights;
     const int32_t *rows, *columns;

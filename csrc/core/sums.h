@@ -28,6 +28,14 @@ size_t nsg_count_tasks(size_t n, size_t least_per_task, size_t width);
 nsg_status nsg_gram(nsg_context *context, const double *a, size_t n_a, const double *b, size_t n_b,
                     size_t n, double *out);
 
+/* For panels [n_panels][n][NSG_LANES]: out[i] = the sum of mix[panel][lane] panels[panel][i][lane]. */
+nsg_status nsg_mix_panels(nsg_context *context, const double *panels, size_t n_panels, size_t n,
+                          const double *mix, double *out);
+
+/* Its transpose: out[panel][lane] = the sum of x[i] panels[panel][i][lane]. */
+nsg_status nsg_dot_panels(nsg_context *context, const double *panels, size_t n_panels, size_t n,
+                          const double *x, double *out);
+
 #define NSG_MOST_TERMS 512
 
 /* A sum of separable functions, each a table over rows times a table over columns. */

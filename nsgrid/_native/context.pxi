@@ -18,6 +18,10 @@ cdef extern from "core/sums.h" nogil:
 
     nsg_status nsg_gram(nsg_context *, const double *, size_t, const double *, size_t, size_t,
                         double *)
+    nsg_status nsg_mix_panels(nsg_context *, const double *, size_t, size_t, const double *,
+                              double *)
+    nsg_status nsg_dot_panels(nsg_context *, const double *, size_t, size_t, const double *,
+                              double *)
 
     ctypedef struct nsg_separable:
         size_t n_terms, stride
@@ -123,6 +127,36 @@ def gram(const double[:, ::1] a, const double[:, ::1] b, size_t threads):
                           &view[0, 0])
     raise_for_status(status)
     return out
+
+
+def mix_panels(const double[:, :, ::1] panels, const double[:, ::1] mix, size_t threads):
+    """The sum of the grids in `panels[panel, cell, lane]`, each times its `mix[panel, lane]`."""
+    cdef size_t count = panels.shape[0], n = panels.shape[1]
+    require(count > 0 and n > 0, "a panel")
+    check_size("lanes", panels.shape[2], NSG_LANES)
+    check_shape("mix", mix.shape, (count, NSG_LANES))
+    cdef double[::1] out = np.empty(n)
+    cdef nsg_context context = make_context(threads, count * n // 16)
+    cdef nsg_status status
+    with nogil:
+        status = nsg_mix_panels(&context, &panels[0, 0, 0], count, n, &mix[0, 0], &out[0])
+    raise_for_status(status)
+    return out.base
+
+
+def dot_panels(const double[:, :, ::1] panels, const double[::1] x, size_t threads):
+    """`[panel, lane]`: the product of each grid in `panels` with the grid x."""
+    cdef size_t count = panels.shape[0], n = panels.shape[1]
+    require(count > 0 and n > 0, "a panel")
+    check_size("lanes", panels.shape[2], NSG_LANES)
+    check_size("a field", x.shape[0], n)
+    cdef double[:, ::1] out = np.empty((count, NSG_LANES))
+    cdef nsg_context context = make_context(threads, count * n // 16)
+    cdef nsg_status status
+    with nogil:
+        status = nsg_dot_panels(&context, &panels[0, 0, 0], count, n, &x[0], &out[0, 0])
+    raise_for_status(status)
+    return out.base
 
 
 def sum_separable(const double[:, ::1] by_row, const double[:, ::1] by_column, size_t first,

@@ -25,13 +25,12 @@ from nsgrid.estimation._joint_record import (
     estimate_jointly,
 )
 from nsgrid.estimation._least_squares import ROUNDING, Moments, pooled, scaling_of
+from nsgrid.estimation._mean import fit_mean, solve_normal
 from nsgrid.estimation._objectives import (
     Evaluation,
     ExactObjective,
     VecchiaObjective,
-    fit_mean,
     sample_stencils,
-    solve_normal,
 )
 from nsgrid.estimation._parameters import Space, term_key
 from nsgrid.estimation._problem import MEANS, Problem, Regression, has_variation

@@ -12,7 +12,7 @@ from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array, Mask, as_number
 from nsgrid.estimation._estimation import Estimation
 from nsgrid.estimation._least_squares import ROUNDING
-from nsgrid.estimation._objectives import solve_normal
+from nsgrid.estimation._mean import solve_normal
 from nsgrid.estimation._problem import Problem, Regression
 from nsgrid.estimation._scoring import Maximum
 from nsgrid.estimation._uncertainty import vector_covariance

@@ -1,7 +1,6 @@
 """From a problem and a pattern of kernels to estimates: search cheaply, then finish exactly."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +22,6 @@ from nsgrid.linalg import (
     Signs,
     draw_signs,
     log_determinant,
-    make_system,
 )
 
 SOLVERS = ("scoring", "paper")
@@ -33,6 +31,8 @@ PROBE_DESIGNS = ("whitened", "independent", "dependent")
 _LOG_VANISHED = math.log(1e-5)
 # Where the probes' noise would cost more log-likelihood than this, and more are cheap, add some.
 _WANTED_NOISE_GAIN = 0.1
+# With the data's own solve, these fill the lanes of one pass through the factor.
+_FIRST_PROBES = 3
 # More probes count as cheap up to this many, and up to this much work in each evaluation.
 _MOST_SCORE_PROBES = 64
 _MOST_SCORE_WORK = 5_000_000  # pixel-iterations
@@ -77,13 +77,13 @@ def find_maximum(
     report: Report,
 ) -> tuple[Maximum, Array]:
     """The maximum, and each probe's estimate of the log-likelihood there, in the user's units."""
-    space, problem = estimation.space, estimation.problem
-    solve = _solve_as_in_paper if settings.solver == "paper" and space.slots else _solve_by_scoring
-    found = solve(estimation, settings, start, rng, part_of(report, 0, 0.95))
+    paper = settings.solver == "paper" and estimation.space.slots
+    solve = _solve_as_in_paper if paper else _solve_by_scoring
+    found, objective = solve(estimation, settings, start, rng, part_of(report, 0, 0.95))
 
     report("Computing the likelihood", 0.95)
-    at = found.best
-    system = make_system(problem.layout, space.model(at.x))
+    at, system = objective.settled(found.best)
+    found = replace(found, best=at)
     logdets = log_determinant(system, rng, at.logdets).estimates
     return found, at.log_likelihood + estimation.shift - (logdets - at.logdets.mean()) / 2
 
@@ -102,20 +102,18 @@ def _solve_as_in_paper(
     start: Model | None,
     rng: np.random.Generator,
     report: Report,
-) -> Maximum:
+) -> tuple[Maximum, ExactObjective]:
     problem, space = estimation.problem, estimation.space
     raw, x = _raw_probes(problem.layout, settings), estimation.starts(start, pooled=True)[0]
     assert raw is not None
     x, converged, evaluations = solve_as_in_paper(
         problem, space, x, raw, settings.preconditioner, report
     )
-    signs, near = (
-        draw_signs(problem.layout, settings.probes, rng),
-        np.zeros(problem.regression.size),
-    )
-    at = ExactObjective(problem, space, signs, near, settings.preconditioner, raw)(x)
+    signs = draw_signs(problem.layout, settings.probes, rng)
+    objective = ExactObjective(problem, space, signs, settings.preconditioner, raw)
+    at = objective(x)
     model = QuadraticModel(space, at, space.units(x, at.information), at.information)
-    return Maximum(at, converged, model.step(1)[1], evaluations)
+    return Maximum(at, converged, model.step(1)[1], evaluations), objective
 
 
 class _ImageObjectives:
@@ -123,21 +121,19 @@ class _ImageObjectives:
 
     def __init__(self, estimation: Estimation, settings: Settings, signs: Signs) -> None:
         self.approximate = estimation.approximate
-        self.signs = signs
         self.raw = _raw_probes(estimation.problem.layout, settings)
-        self._estimation = estimation
-        self._preconditioner = settings.preconditioner
-
-    def exact(self, near: Evaluation) -> Callable[..., Evaluation]:
-        problem, space = self._estimation.problem, self._estimation.space
-        problem.release_memory()
-        objective = ExactObjective(
-            problem, space, self.signs, near.coefficients, self._preconditioner, self.raw
+        self.objective = ExactObjective(
+            estimation.problem,
+            estimation.space,
+            signs,
+            settings.preconditioner,
+            self.raw,
+            climbing=True,
         )
-        return self._estimation.adapt(objective)
+        self.exact = estimation.adapt(self.objective)
 
     def exact_at(self, near: Evaluation, iterations: int) -> Evaluation:
-        return self.exact(near)(near.x, iterations=iterations)
+        return self.exact(near.x, iterations=iterations)
 
 
 def _solve_by_scoring(
@@ -146,21 +142,24 @@ def _solve_by_scoring(
     start: Model | None,
     rng: np.random.Generator,
     report: Report,
-) -> Maximum:
+) -> tuple[Maximum, ExactObjective]:
     space, layout = estimation.space, estimation.problem.layout
     starts = estimation.starts(start)
     # A variance that has vanished gives its kernel no slope to come back by.
     if start is not None and (starts[0][space.named("variance")] < _LOG_VANISHED).any():
         starts = estimation.starts(None) + starts
-    signs = draw_signs(layout, settings.probes, rng)
+    whitened = settings.probe_design == "whitened"
+    few = whitened and settings.probes <= Settings.probes
+    signs = draw_signs(layout, min(settings.probes, _FIRST_PROBES) if few else settings.probes, rng)
     objectives = _ImageObjectives(estimation, settings, signs)
     (rough, *_), at = search(objectives, space, starts, part_of(report, 0, 0.5))
-    at = at or first_solvable(objectives.exact(rough.best), space, rough.best.x, starts[0])
+    at = at or first_solvable(objectives.exact, space, rough.best.x, starts[0])
 
     wanted = math.ceil(len(signs) * noise_gain(space, at) / _WANTED_NOISE_GAIN)
     affordable = _MOST_SCORE_WORK // (layout.grid.size * max(at.iterations, 1))
-    extra = min(wanted, _MOST_SCORE_PROBES, affordable) - len(signs)
-    if objectives.raw is None and extra >= len(signs):
-        objectives.signs = np.concatenate([signs, draw_signs(layout, extra, rng)])
-        at = objectives.exact(rough.best)(at.x)
-    return finish(objectives.exact(rough.best), space, at, rough.secants, part_of(report, 0.5, 1))
+    extra = min(wanted, max(min(_MOST_SCORE_PROBES, affordable), settings.probes)) - len(signs)
+    if whitened and extra >= len(signs):
+        objectives.objective.signs = np.concatenate([signs, draw_signs(layout, extra, rng)])
+        at = objectives.exact(at.x)
+    found = finish(objectives.exact, space, at, rough.secants, part_of(report, 0.5, 1))
+    return found, objectives.objective

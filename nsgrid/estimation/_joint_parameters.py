@@ -188,7 +188,7 @@ class JointSpace:
         single, here = self.single, self.reduced(x)
         change = np.zeros(len(here))
         change[self.owners[self.shapes]] = step[self.shapes]
-        new = single.move(here, change)[self.owners]
+        new = single.turn(here, change)[self.owners]
         slopes, totals = single.variance_changes(here, change)
         for i, block in self.blocks.items():
             before = self.root(x, i)

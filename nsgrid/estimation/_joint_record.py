@@ -78,8 +78,8 @@ def estimate_jointly(
     parameters, gradients, notes = _describe(estimation, at, covariance)
 
     units = regression.for_coefficients(estimation.scales)
-    coefficients = problem.offset + units * at.coefficients
-    spread = np.linalg.inv(at.coefficient_information + np.diag(regression.aliased))
+    coefficients = problem.offset + units * found.best.coefficients
+    spread = np.linalg.inv(found.best.coefficient_information + np.diag(regression.aliased))
     spread *= np.outer(units, units)
     means, mean_covariance = describe_mean(regression, coefficients, spread)
     if regression.mean == "regional":

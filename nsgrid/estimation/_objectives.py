@@ -1,17 +1,17 @@
 """The log-likelihood, with the mean profiled out, and its score: approximate, then exact."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nsgrid._native import core
 from nsgrid._util.checks import Array
+from nsgrid.estimation._mean import MeanFit, MeanSolver, approximate_mean
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
 from nsgrid.linalg import (
     MOST_ITERATIONS,
-    ConvergenceError,
     Signs,
     Stencils,
     System,
@@ -53,15 +53,6 @@ def _log_likelihood(n: float, logdet: float, quadratic: float) -> float:
     return -(n * math.log(2 * math.pi) + logdet + quadratic) / 2
 
 
-def solve_normal(information: Array, gradient: Array) -> Array:
-    """The normal equations' solution; 0 in a direction that only rounding errors inform."""
-    norms = np.sqrt(np.abs(np.diag(information))) + 1e-150
-    scaled = information / np.outer(norms, norms)
-    if not np.isfinite(scaled).all():
-        raise ConvergenceError("The covariance is singular to working precision. Add a nugget.")
-    return np.linalg.lstsq(scaled, gradient / norms, rcond=1e-13)[0] / norms
-
-
 def sample_stencils(problem: Problem, budget: int) -> Stencils:
     """All the stencils or, if they cost more than `budget` stencils do, an informative sample."""
     layout = problem.layout
@@ -88,84 +79,22 @@ class VecchiaObjective:
         self.thinning = float((stencils.weights**2 * stencils.counts).sum()) / self._count
 
     def __call__(self, x: Array, held: Array | None = None) -> Evaluation:
-        layout, space, panels = self._problem.layout, self._space, self._problem.panels
-        size = self._problem.regression.size
-        system = make_system(layout, space.model(x), space.names, self._stencils)
-        white = system.factor.whiten(panels, layout.threads)[: 1 + size]
-        products = core.gram(white, white, layout.threads)
-        coefficients = solve_normal(products[1:, 1:], products[0, 1:])
-        mix = np.zeros(len(panels) * core.LANES)
-        mix[: 1 + size] = 1, *-(coefficients if held is None else held)
-        quadratic = (np.einsum("i,in->n", mix[: 1 + size], white) ** 2).sum()
-        residual = np.einsum("pnl,pl->n", panels, mix.reshape(-1, core.LANES))
+        problem, space = self._problem, self._space
+        system = make_system(problem.layout, space.model(x), space.names, self._stencils)
+        mean = approximate_mean(problem, system, held)
+        residual = problem.residual(mean.coefficients if held is None else held)
         information, scores = system.factor_score(residual[None, :, None])
         slopes = space.slopes(x)
         return Evaluation(
             x,
-            _log_likelihood(self._count, system.factor_logdet, quadratic),
+            _log_likelihood(self._count, system.factor_logdet, mean.quadratic),
             scores[0] * slopes,
             information * np.outer(slopes, slopes),
-            coefficients,
-            products[1:, 1:],
+            mean.coefficients,
+            mean.information,
             np.zeros(0),
             np.zeros((0, len(x))),
         )
-
-
-@dataclass(frozen=True, eq=False)
-class MeanFit:
-    coefficients: Array
-    information: Array
-    #: K⁻¹r as one row, and r'K⁻¹r, for the residual r.
-    weights: Array
-    quadratic: float
-
-
-def fit_mean(
-    problem: Problem,
-    system: System,
-    near: Array,
-    tolerance: float,
-    preconditioner: str = "vecchia",
-    memory: dict[int, Array] | None = None,
-    hold: bool = False,
-) -> MeanFit:
-    """Generalised least squares. Solving about the coefficients `near` keeps errors second-order.
-
-    `memory` keeps the solutions, as the next call's first guesses. With `hold`, the residual is
-    the one about `near`.
-    """
-    regression, threads = problem.regression, problem.layout.threads
-    response = problem.response(near)[None]
-    solutions = np.empty((1 + regression.size, response.size))
-    for first in range(0, len(solutions), core.LANES):
-        columns = range(max(first - 1, 0), min(first + core.LANES - 1, regression.size))
-        fields = regression.fields(columns)
-        solved = system.solve(
-            fields if first else np.concatenate([response, fields]),
-            tolerance,
-            preconditioner=preconditioner,
-            max_iterations=MOST_ITERATIONS * (1 if preconditioner == "vecchia" else 10),
-            start=None if memory is None else memory.pop(first, None),
-            in_energy=True,
-        ).checked()
-        solutions[first : first + core.LANES] = solved.x
-        if memory is not None:
-            memory[first] = solved.x
-    weights, solved_design = solutions[:1], solutions[1:]
-
-    leftover = response - system.multiply(weights)
-    products = np.zeros((regression.size, len(solutions)))
-    for i, row in enumerate(products):
-        row[:] = core.gram(regression.column(i)[None], solutions, threads)[0]
-    information = (products[:, 1:] + products[:, 1:].T) / 2
-    gradient = products[:, 0] + core.gram(solved_design, leftover, threads)[:, 0]
-    change = solve_normal(information, gradient)
-    quadratic = core.gram(weights, response + leftover, threads)[0, 0]
-    if not hold:
-        quadratic -= gradient @ change
-        weights = weights - np.einsum("i,in->n", change, solved_design)
-    return MeanFit(near + change, information, weights, quadratic)
 
 
 class RawProbes:
@@ -212,6 +141,9 @@ class ExactObjective:
 
     The traces are Hutchinson's (1990) estimates, as in the score of Stein, Chen and Anitescu
     (2013), "Stochastic approximation of score functions for Gaussian processes".
+
+    While `climbing`, an evaluation spares most of the mean's solves, and must be `settled` before
+    its coefficients and their information are reported.
     """
 
     def __init__(
@@ -219,37 +151,84 @@ class ExactObjective:
         problem: Problem,
         space: Space,
         signs: Signs,
-        coefficients: Array,
         preconditioner: str = "vecchia",
         raw: RawProbes | None = None,
+        climbing: bool = False,
     ) -> None:
         self._problem = problem
         self._space = space
-        self._signs = signs
-        self._coefficients = coefficients
+        self.signs = signs
         self._preconditioner = preconditioner
         self._raw = raw
+        self._climbing = climbing
+        #: How far the last best coefficients were from the factor's own.
+        self._shift = np.zeros(problem.regression.size)
+        self._last: tuple[Array, System, MeanFit] | None = None
+
+    def _solver(self, system: System) -> MeanSolver:
+        # With nothing else to estimate, the mean is the whole answer and deserves more digits.
+        tolerance = likelihood_tolerance(system.layout) * (1 if self._space.slots else 1e-2)
+        return MeanSolver(self._problem, system, tolerance, self._preconditioner)
+
+    def _guided(self, system: System) -> bool:
+        """Whether the factor's information on the mean is near the model's, and near enough."""
+        return self._preconditioner == "vecchia" and bool(self._space.slots) and not system.stripes
+
+    def settled(self, at: Evaluation) -> tuple[Evaluation, System]:
+        """One of this objective's evaluations with its mean in full, and the system there."""
+        if self._last is not None and self._last[0] is at.x:
+            _, system, mean = self._last
+        else:
+            self._last = None
+            system = make_system(self._problem.layout, self._space.model(at.x))
+            mean = None
+        if not (self._climbing and self._guided(system)):
+            return at, system
+        solver = self._solver(system)
+        mean = solver.settle(mean or solver.about(at.coefficients), at.coefficient_information)
+        n, logdet = system.layout.n_observed, at.logdets.mean()
+        return replace(
+            at,
+            log_likelihood=_log_likelihood(n, logdet, mean.quadratic),
+            coefficients=mean.coefficients,
+            coefficient_information=mean.information,
+        ), system
 
     def __call__(
         self, x: Array, held: Array | None = None, iterations: int = MOST_ITERATIONS
     ) -> Evaluation:
-        layout, space, count = self._problem.layout, self._space, len(self._signs)
+        problem, space, count = self._problem, self._space, len(self.signs)
+        self._last, layout = None, problem.layout
         system = make_system(layout, space.model(x), space.names)
-        panels = colour(system, self._signs)
-        logdets, traces = [], []
-        for probes, solved in solve_probes(system, panels, count, iterations):
-            logdets += trace_terms(solved, layout.n_observed)
-            if len(x) and self._raw is None:
-                traces.append(system.bilinear(solved.x, system.precondition(probes)))
-        rounding = _rounding(system, solved.x[0])
+        guided, rough = self._guided(system), approximate_mean(problem, system)
+        near = rough.coefficients + self._shift if held is None else held
+        guide, own = rough.information, rough.coefficients
+        del rough
+
+        panels = colour(system, self.signs)
         information, controls = system.factor_score(panels)
-        iterations = int(solved.iterations.max())
+        # The factor serves all lanes in one pass, so the residual takes any that is spare.
+        riding = guided and count % core.LANES > 0
+        if riding:
+            panels[-1, :, count % core.LANES] = problem.residual(near)
+        logdets: list[float] = []
+        traces = []
+        for probes, solved in solve_probes(system, panels, count + riding, iterations):
+            mine = slice(count - len(logdets))
+            logdets += trace_terms(solved, layout.n_observed)[mine]
+            if len(x) and self._raw is None:
+                traces.append(system.bilinear(solved.x[mine], system.precondition(probes[mine])))
+        rounding = _rounding(system, solved.x[0])
+        iterations, weights = int(solved.iterations.max()), solved.x[-1:].copy() if riding else None
         del panels, probes, solved  # The mean's solves need their memory.
 
-        # With nothing else to estimate, the mean is the whole answer and deserves more digits.
-        tolerance = likelihood_tolerance(layout) * (1 if len(x) else 1e-2)
-        near, hold = (self._coefficients, False) if held is None else (held, True)
-        mean = fit_mean(self._problem, system, near, tolerance, self._preconditioner, hold=hold)
+        solver = self._solver(system)
+        start = solver.about(near, weights)
+        if guided and self._climbing and held is None:
+            mean = solver.follow(start, guide)
+        else:
+            mean = solver.settle(start, guide if guided else None, hold=held is not None)
+        self._shift, self._last = mean.coefficients - own, (x, system, start)
         data_term = system.bilinear(mean.weights, mean.weights)
         if self._raw is not None:
             scores = (data_term - self._raw.traces(system)) / 2

@@ -8,7 +8,8 @@ from scipy import special
 
 from nsgrid._util.checks import Array
 from nsgrid._util.progress import Report
-from nsgrid.estimation._objectives import RawProbes, fit_mean
+from nsgrid.estimation._mean import fit_mean
+from nsgrid.estimation._objectives import RawProbes
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._problem import Problem
 from nsgrid.kernels import is_matern, value_of

@@ -5,17 +5,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array
+from nsgrid.estimation._ridges import Ridges
 from nsgrid.kernels import (
     add_terms,
     is_matern,
     parameters_of,
     unit_of,
     unknowns,
-    value_of,
     with_values,
 )
 from nsgrid.linalg import Layout, Model
@@ -227,8 +226,8 @@ class Space:
         units[nuggets] = np.sqrt(pixels / np.maximum(np.diag(information)[nuggets], 1e-6) / 8)
         return units
 
-    def move(self, x: Array, step: Array) -> Array:
-        """x + step to first order, bent to follow the likelihood's known ridges."""
+    def turn(self, x: Array, step: Array) -> Array:
+        """x + step to first order, within the bounds."""
         new = x + step
         # Anisotropy and angle are polar coordinates: go straight in the plane that they span.
         for length, ratio, angle in self._polar_terms():
@@ -240,56 +239,28 @@ class Space:
         # A step onto a bound should land on it, whatever the rounding.
         for bound in (self.lower, self.upper):
             new = np.where(np.abs(new - bound) <= 1e-12 * np.abs(step), bound, new)
+        return self.clip(new)
+
+    def move(self, x: Array, step: Array) -> Array:
+        """x + step to first order, bent to follow the likelihood's ridges."""
+        new = self.turn(x, step)
+        inside = (new > self.lower) & (new < self.upper)
         slopes, totals = self.variance_changes(x, step)
-        return self.clip(self.clip(new) + totals - slopes)
+        new = self.clip(new + totals - slopes)
+        return self._ridges.bend(self, x, step, new, inside & ~self.named("anisotropy"))
 
     def variance_changes(self, x: Array, step: Array) -> tuple[Array, Array]:
         """What must be added to each log variance to hold its spectrum still over the step.
 
-        The first is to first order, and the second is exact. Both go by the frequencies that the
-        data see. Their difference keeps each log spectrum linear along the step.
+        The first is to first order, and the second is exact. Their difference keeps each term's
+        log spectrum linear along the step.
         """
-        tiny, changes = 1e-4, np.zeros((2, len(x) + 1))
-        owners, indices, held = self._term_table
-        if not len(owners):
-            return changes[0, :-1], changes[1, :-1]
-        frequencies = 2.5 * (self.pixel / self.extent) ** np.linspace(0, 1, 24)
-        # Rough isotropic spectra, at the start of the step, just after it, and at its end.
-        values = np.array([np.append(self.decode(x + t * step), 0) for t in (0, tiny, 1)])
-        variance, length, nu, nugget, ratio = (values[:, indices] + held).transpose(2, 0, 1)[
-            ..., None
-        ]
-        nu = np.maximum(nu, 1e-3)
-        area = length**2 * ratio / abs(math.prod(self.layout.grid.spacing))
-        mean = -np.expm1(-nu * np.log1p(8 * area)) / (8 * area * nu)
-        mean += 0.5 / math.prod(self.layout.grid.torus) / (1 + 1 / area) ** 2
-        strengths = np.take(self.strengths, owners)[:, None]
-        levels = np.log(np.maximum(variance * strengths, 1e-100) / mean)
-        here, near, far = levels - (1 + nu) * np.log1p(area * frequencies**2)
-
-        totals = np.full((len(self.pattern), len(frequencies)), 1e-100)
-        np.add.at(totals, owners, np.exp(here) + nugget[0] * strengths)
-        totals[1:] += totals[0]
-        precisions = totals**-2.0
-        if len(totals) > 1:
-            precisions[0] = precisions[1:].sum(axis=0)
-        weights = np.exp(2 * here) * precisions[owners] * frequencies**2 + 1e-300
-        for row, change in zip(changes, ((here - near) / tiny, here - far), strict=True):
-            row[indices[:, 0]] = np.average(change, axis=1, weights=weights)
-        return changes[0, :-1], changes[1, :-1]
+        tiny = 1e-4
+        near, far = self._ridges.variance_changes(
+            *(self.decode(self.clip(x + t * step)) for t in (0, tiny, 1))
+        )
+        return near / tiny, far
 
     @cached_property
-    def _term_table(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
-        """Each Matérn's process; five of its parameters' indices, or -1; and their held values."""
-        terms = [
-            (process, i, term)
-            for process, kernel in enumerate(self.pattern)
-            for i, term in enumerate(kernel.terms if kernel else ())
-            if is_matern(term)
-        ]
-        names = "variance", "range", "smoothness", "nugget", "anisotropy"
-        return (
-            np.array([process for process, _, _ in terms]),
-            np.array([[self.index.get(Slot(p, i, n), -1) for n in names] for p, i, _ in terms]),
-            np.array([[value_of(term, n) for n in names] for _, _, term in terms]),
-        )
+    def _ridges(self) -> Ridges:
+        return Ridges(self.pattern, self.layout, self.index, self.strengths)  # type: ignore[arg-type]

@@ -190,6 +190,21 @@ class Problem:
             panels[i // core.LANES, :, i % core.LANES] = column
         return panels
 
+    def combine(self, share: float, coefficients: Array) -> Array:
+        """`share` of the response, plus X times standardised `coefficients`."""
+        mix = np.zeros(len(self.panels) * core.LANES)
+        mix[: 1 + len(coefficients)] = share, *coefficients
+        return core.mix_panels(self.panels, mix.reshape(-1, core.LANES), self.layout.threads)
+
+    def residual(self, coefficients: Array) -> Array:
+        """As `response`, but from the `panels`."""
+        return self.combine(1, -coefficients)
+
+    def design_times(self, field: Array) -> Array:
+        """X' times a field."""
+        sums = core.dot_panels(self.panels, field, self.layout.threads)
+        return sums.ravel()[1 : 1 + self.regression.size]
+
     def release_memory(self) -> None:
         vars(self).pop("panels", None)
 

@@ -1,7 +1,7 @@
 """Fisher scoring in a trust region, with bounds and a secant correction to the information.
 
-The trust region, the active-set method and the damped BFGS update are those of Nocedal and Wright
-(2006), "Numerical Optimization", chapters 4, 16 and 18.
+The trust region and the damped BFGS update are those of Nocedal and Wright (2006), "Numerical
+Optimization", chapters 4 and 18.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, silent
 from nsgrid.estimation._objectives import Evaluation
+from nsgrid.estimation._quadratic import bounded_step
 from nsgrid.linalg import ConvergenceError
 
 Objective: TypeAlias = Callable[[Array], Evaluation]
@@ -257,25 +258,5 @@ class QuadraticModel:
         return step
 
     def _damped(self, damping: float) -> Array:
-        """Maximise the damped model within the bounds, by an active-set method."""
         matrix = self._curvature + damping * np.eye(len(self._score))
-        lower, upper = self._lower, self._upper
-        step = np.zeros(len(self._score))
-        held = ((lower >= 0) & (self._score <= 0)) | ((upper <= 0) & (self._score >= 0))
-        for _ in range(4 * len(step)):
-            direction, free = np.zeros(len(step)), ~held
-            slope = self._score - matrix @ step
-            direction[free] = np.linalg.solve(matrix[free][:, free], slope[free])
-            limit = np.where(direction > 0, upper, lower)
-            room = np.divide(limit - step, direction, out=np.ones(len(step)), where=direction != 0)
-            if room[blocked := room.argmin()] < 1:
-                step += room[blocked] * direction
-                step[blocked], held[blocked] = limit[blocked], True
-                continue
-            step += direction
-            slope = self._score - matrix @ step
-            pull = held * np.where(step <= lower, slope, -slope)
-            if pull.max() <= 1e-9:
-                break
-            held[pull.argmax()] = False
-        return step
+        return bounded_step(matrix, self._score, self._lower, self._upper)

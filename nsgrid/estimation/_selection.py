@@ -41,7 +41,7 @@ def choose_shared(
         estimation = Estimation(problem, (shared, *local))
         at = estimation.search([x for model in earlier for x in estimation.starts(model)]).best
         try:
-            exact = ExactObjective(problem, estimation.space, signs, at.coefficients)(at.x)
+            exact = ExactObjective(problem, estimation.space, signs, climbing=True)(at.x)
             bic = estimation.n_parameters * math.log(layout.n_observed) - 2 * exact.log_likelihood
         except ConvergenceError:
             bic = math.inf

@@ -9,14 +9,14 @@ from nsgrid._native import core
 from nsgrid._util.cached import cached_property
 from nsgrid._util.checks import Array
 from nsgrid.kernels import Kernel, Lags
-from nsgrid.linalg._convolution import convolution, spectra_on, torus_for
+from nsgrid.linalg._convolution import convolution, torus_for
 from nsgrid.linalg._layout import Box, Layout
 from nsgrid.linalg._system import System
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spectrum:
-    """As `spectra_on` gives it, on a torus that holds the whole grid."""
+    """As `Lags.spectra` gives it, on a torus that holds the whole grid."""
 
     torus: Pair
     values: Array
@@ -24,11 +24,11 @@ class Spectrum:
     @classmethod
     def of(cls, lags: Lags, grid: Geometry, threads: int) -> Self:
         torus = torus_for((lags, Box(0, 0, *grid.shape)))
-        return cls(torus, spectra_on(torus, lags, threads))
+        return cls(torus, lags.spectra(torus, threads))
 
     def slope_to(self, other: Lags, step: float, threads: int) -> Self:
         """The difference quotient towards a covariance that is next to the same."""
-        values = (spectra_on(self.torus, other, threads) - self.values) / step
+        values = (other.spectra(self.torus, threads) - self.values) / step
         return dataclasses.replace(self, values=values)
 
     def with_nugget(self, extra: float) -> Self:

@@ -134,7 +134,7 @@ class Part:
 def exact_term(plan: Plan, x: Array, held: Array, tile: Tile) -> Evaluation:
     part = Part(plan, tile)
     signs = draw_signs(part.problem.layout, plan.probes, plan.rng(tile))
-    objective = ExactObjective(part.problem, part.space, signs, held[part.columns])
+    objective = ExactObjective(part.problem, part.space, signs)
     return part.evaluate(objective, x, held)
 
 

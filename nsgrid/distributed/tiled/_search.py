@@ -78,5 +78,5 @@ class _SampleObjectives:
     def exact_at(self, near: Evaluation, iterations: int) -> Evaluation:
         part = max(self._parts, key=lambda part: part.problem.layout.n_observed)
         signs = draw_signs(part.problem.layout, 1, np.random.default_rng(self._plan.seed))
-        exact = ExactObjective(part.problem, part.space, signs, near.coefficients[part.columns])
+        exact = ExactObjective(part.problem, part.space, signs, climbing=True)
         return exact(near.x[part.slots], iterations=iterations)
