@@ -245,6 +245,29 @@ def test_importing_loads_nothing_optional():
     assert not set(run(script).split()) & {"dask", "xarray", "matplotlib", "rasterio", "sklearn"}
 
 
+LATE_DASK = """
+import sys
+hooks, known = sys.meta_path, list(sys.meta_path)
+nsgrid.fit(make_scene("mild", (16, 16)).y, regions=None)
+assert "dask.array" not in sys.modules and sys.meta_path is hooks and hooks[: len(known)] == known
+{}
+import dask.array
+np.testing.assert_allclose(dask_fft.fft(dask.array.ones(4)).compute(), [4, 0, 0, 0])
+"""
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("", "import pyfftw.interfaces.dask_fft as dask_fft"),
+        ("import dask", "import pyfftw; dask_fft = pyfftw.interfaces.dask_fft"),
+    ],
+)
+def test_a_fit_leaves_dask_to_whoever_wants_pyfftws_interface_to_it(before, after):
+    pytest.importorskip("dask")
+    assert run(before, SETUP, LATE_DASK.format(after)) == ""
+
+
 def test_nothing_is_printed_changed_or_imported():
     assert run(QUIET) == "nsgrid\n"
 

@@ -22,11 +22,12 @@ def _load_extension() -> Any:
         raise ImportError(
             "nsgrid's compiled extension is not built. Run `pip install .` in the checkout."
         )
+    importlib.import_module(f"{__name__}.lean_pyfftw")
     return importlib.import_module(_EXTENSION)
 
 
 class _Core:
-    """The extension, loaded on first use: it imports pyFFTW, which imports any Dask it finds."""
+    """The extension, loaded on first use, and pyFFTW with it."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") and name != "__file__":  # Introspection should not load it.

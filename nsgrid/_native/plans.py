@@ -4,12 +4,12 @@ import functools
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyfftw
 from numpy.typing import NDArray
 
 from nsgrid._data.geometry import two_steps
 from nsgrid._native import core
 from nsgrid._native.forks import check_planner, planning
+from nsgrid._native.lean_pyfftw import pyfftw
 from nsgrid._util.checks import Array
 
 # Measured plans are a little faster, but differ from run to run and so change the last bits.

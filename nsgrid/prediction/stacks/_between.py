@@ -9,7 +9,7 @@ import itertools
 import math
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from nsgrid._util.checks import Array, Mask
 from nsgrid.prediction._holdout import Z_95
@@ -54,7 +54,7 @@ def interpolate(
         (1 - _POOLED) * local + _POOLED * local.mean() + combine(weights**2, variances[:, known])
     )
     # The errors' size is itself estimated, from few layers.
-    widening = float(scipy.stats.t.ppf(0.975, max(len(layers) - 1, 2)) / Z_95) ** 2
+    widening = float(scipy.special.stdtrit(max(len(layers) - 1, 2), 0.975) / Z_95) ** 2
     level_variance = widening * float((level_errors**2).mean())
     variance = level_variance + local
 
