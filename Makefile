@@ -6,6 +6,8 @@ VENV ?= .venv
 WERROR ?= false
 # Extra arguments for pytest, as in: make test TESTS="tests/test_solve.py -k rtol"
 TESTS ?=
+# The scripts that `make bench` runs, as in BENCH="targets peers"; by default all.
+BENCH ?=
 
 BIN := $(VENV)/bin
 # Meson looks for Ninja on the PATH.
@@ -16,7 +18,7 @@ SANITIZED := PYTHONPATH="$(CURDIR)/build/sanitized" ASAN_OPTIONS=detect_leaks=0:
 	UBSAN_OPTIONS=print_stacktrace=1 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
 
-.PHONY: demo test lint sanitize wheels check-install clean
+.PHONY: demo test lint bench sanitize wheels check-install clean
 .NOTPARALLEL:
 
 demo: install-plot
@@ -39,6 +41,12 @@ sanitize: install-test
 		-Csetup-args=-Dc_args=-fno-sanitize-recover=all .
 	$(SANITIZED) $(BIN)/python -c 'from nsgrid._native import core; assert "sanitized" in core.__file__'
 	$(SANITIZED) $(PYTEST) --capture=sys -m "not memory" $(TESTS)
+
+# debiased-spatial-whittle asks for NumPy 1, but works with NumPy 2, which the others should have.
+bench: install-plot,io,distributed
+	$(BIN)/python -m pip install --quiet -r bench/requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps debiased-spatial-whittle~=2.2
+	$(BIN)/python bench/run.py $(BENCH)
 
 wheels: $(VENV)/ready
 	$(BIN)/python -m pip install --quiet build auditwheel patchelf

@@ -206,13 +206,11 @@ def main(arguments=None):
     rows, missed, n = [], False, options.replicates
     for study in map(STUDIES.get, options.studies or STUDIES):
         for (event, target), rate in rates(study, n, options.seed).items():
-            verdict = ["", ""]
-            if target:
-                met = target[0] <= rate <= target[1]
-                verdict = ["{} to {}%".format(*target), "yes" if met else "**no**"]
-                missed |= not met
-            rows.append([study.__doc__, event, f"{rate:.1f}%", *verdict])
-    print(markdown(["Data", "Event", "Rate", "Target", "Met"], rows))
+            rows.append([study.__doc__, event, f"{rate:.1f}%"])
+            if target and not target[0] <= rate <= target[1]:
+                print(*rows[-1], "is outside {} to {}%".format(*target), sep=": ", file=sys.stderr)
+                missed = True
+    print(markdown(["Data", "Event", "Rate"], rows))
     print(
         f"\n{n} data sets each, so a true rate of 5% or 95% has a standard error of "
         f"{100 * math.sqrt(0.05 * 0.95 / n):.1f} points. CPU time: {time.process_time():.0f} s."

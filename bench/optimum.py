@@ -2,7 +2,8 @@
 
     python bench/optimum.py
 
-The real crops need NSGRID_DATA. The exit status is 1 if a target is missed.
+The real crops need NSGRID_DATA. The exit status is 1 unless every fit converges, the mean gain is
+under 1.5 and the largest under 4, and `log_likelihood` is always within 1.
 """
 
 import dataclasses
@@ -139,7 +140,7 @@ def main():
         table.append((model, f"{converged.sum():.0f} of {len(rows)}", *figures))
         met &= gains.mean() < 1.5 and gains.max() < 4 and errors.max() < 1 and converged.all()
     header = "Model", "Converged", "Mean gain", "Largest gain", "Largest error of `log_likelihood`"
-    print(markdown(header, [*table, ("Target", "all", "< 1.5", "< 4", "< 1")]))
+    print(markdown(header, table))
     return 0 if met else 1
 
 

@@ -1,14 +1,17 @@
-"""nsgrid against GPBoost, GSTools and dense Cholesky: the same data and threads, in one run.
+"""nsgrid against other packages: the same data, kernel and threads, in one run.
 
-    pip install gpboost gstools
+    pip install gpboost gstools debiased-spatial-whittle
     NSGRID_DATA=FOLDER python bench/peers.py [crop] [satellite]
 
-Each method estimates a constant mean and one stationary kernel with a nugget from the training
+Each method estimates a constant mean and an exponential kernel with a nugget from the training
 pixels of heaton_satellite.npz, then predicts the mean and standard deviation of the test pixels.
+Its time counts all of its set-up, but not its imports.
 """
 
 import argparse
+import functools
 import importlib
+import importlib.metadata
 import importlib.util
 import os
 import time
@@ -20,6 +23,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.optimize
 from scipy import stats
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import nsgrid
@@ -35,28 +39,25 @@ from nsgrid._bench import (
 from nsgrid._util.checks import count_threads
 from nsgrid._util.memory import format_bytes
 
+#: Of each predicted pixel, for the methods that krige locally.
 NEIGHBOURS = 30
-CROP = (60, 75)
+CROP = (50, 60)
 
 
 # A method fits `y`, and returns a function from a mask of pixels to their (mean, std), with
 # whether it converged.
 
 
-def fit_nsgrid(y, threads, kernel=None):
-    fit = nsgrid.fit(y, regions=None, shared=kernel or nsgrid.QuasiMatern(), threads=threads)
+def fit_nsgrid(y, threads):
+    fit = nsgrid.fit(y, regions=None, shared=nsgrid.Matern(smoothness=0.5), threads=threads)
     return lambda wanted: [grid[wanted] for grid in fit.predict()], fit.converged
-
-
-def fit_nsgrid_exponential(y, threads):
-    return fit_nsgrid(y, threads, nsgrid.Matern(smoothness=0.5))
 
 
 def places(mask):
     return np.argwhere(mask).astype(float)
 
 
-def fit_gpboost(y, threads):
+def fit_gpboost(y, threads, neighbours):
     """The exponential kernel needs no Bessel function, so it is GPBoost's fastest Matérn."""
     import gpboost
 
@@ -65,7 +66,7 @@ def fit_gpboost(y, threads):
         gp_coords=places(observed),
         cov_function="exponential",
         gp_approx="vecchia",
-        num_neighbors=NEIGHBOURS,
+        num_neighbors=neighbours,
         num_parallel_threads=threads,
     )
     # Its default tolerance, 1e-6, spends twice the iterations on digits that prediction ignores.
@@ -78,6 +79,47 @@ def fit_gpboost(y, threads):
         return found["mu"], np.sqrt(found["var"])
 
     return predict, True
+
+
+def fit_whittle(y, threads):
+    """The package predicts only densely and with no std, so its estimate is kriged locally."""
+    from debiased_spatial_whittle.grids.base import RectangularGrid
+    from debiased_spatial_whittle.inference.likelihood import DebiasedWhittle, Estimator
+    from debiased_spatial_whittle.inference.periodogram import ExpectedPeriodogram, Periodogram
+    from debiased_spatial_whittle.models.univariate import ExponentialModel, NuggetModel
+
+    # Its search is on the parameters as they are, so it needs them all to be about 1.
+    observed, mean, scale, length = ~np.isnan(y), np.nanmean(y), np.nanstd(y), max(y.shape) / 10
+    grid = RectangularGrid(y.shape, (1 / length,) * 2, observed.astype(float))
+    model = NuggetModel(smooth := ExponentialModel(rho=1.0, sigma=1.0), nugget=0.01)
+    smooth.param.rho.bounds = smooth.param.sigma.bounds = 1e-3, 1e3
+    periodogram = Periodogram()
+    estimator = Estimator(DebiasedWhittle(periodogram, ExpectedPeriodogram(grid, periodogram)))
+    estimator(model, np.nan_to_num((y - mean) / scale))
+
+    def predict(wanted):
+        shape = float(smooth.rho) * length, float(model.nugget)
+        known, values = places(observed), y[observed] - mean
+        found, variance = krige_locally(known, values, places(wanted), *shape, threads)
+        return mean + found, scale * float(smooth.sigma) * np.sqrt(variance)
+
+    return predict, bool(estimator.opt_result.success)
+
+
+def krige_locally(known, values, wanted, length, nugget, threads):
+    """(mean, variance) by simple kriging, for a total variance of 1."""
+    distances, nearest = KDTree(known).query(wanted, NEIGHBOURS, workers=threads)
+    mean, variance, points = np.empty(len(wanted)), np.empty(len(wanted)), known @ [1, 1j]
+    for start in range(0, len(wanted), 256):
+        part = slice(start, start + 256)
+        near = points[nearest[part]]
+        among = (1 - nugget) * np.exp(np.abs(near[:, :, None] - near[:, None]) / -length)
+        among += nugget * np.eye(NEIGHBOURS)
+        cross = (1 - nugget) * np.exp(distances[part] / -length)
+        weights = np.linalg.solve(among, cross[..., None])[..., 0]
+        mean[part] = (weights * values[nearest[part]]).sum(axis=1)
+        variance[part] = 1 - (weights * cross).sum(axis=1)
+    return mean, variance
 
 
 def fit_gstools(y, threads):
@@ -142,15 +184,26 @@ def fit_dense(y, threads):
     return predict, bool(found.success)
 
 
-#: For each name: the method, its kernel, and the package that it needs.
+#: For each name: the method, the module that it loads, and how the table calls it.
 METHODS = {
-    "nsgrid": (fit_nsgrid, "quasi-Matérn", "nsgrid"),
-    "nsgrid, the peers' kernel": (fit_nsgrid_exponential, "exponential", "nsgrid"),
-    "GPBoost": (fit_gpboost, "exponential", "gpboost"),
-    "GSTools": (fit_gstools, "exponential", "gstools"),
-    "Dense Cholesky": (fit_dense, "exponential", "scipy"),
+    "nsgrid": (fit_nsgrid, "nsgrid._native.plans", "nsgrid"),
+    **{
+        f"gpboost-{n}": (
+            functools.partial(fit_gpboost, neighbours=n),
+            "gpboost",
+            f"GPBoost, {n} neighbours",
+        )
+        for n in (5, 10)
+    },
+    "whittle": (fit_whittle, "debiased_spatial_whittle.inference.likelihood", "Debiased Whittle"),
+    "gstools": (fit_gstools, "gstools", "GSTools"),
+    "dense": (fit_dense, "scipy.linalg", "Dense Cholesky"),
 }
-DENSE = ("GSTools", "Dense Cholesky")
+DENSE = "gstools", "dense"
+
+
+def package_of(name):
+    return METHODS[name][1].partition(".")[0]
 
 
 class Run(NamedTuple):
@@ -179,8 +232,8 @@ def score(truth, mean, std):
 
 
 def run_here(name, y, truth, threads):
-    method, _, package = METHODS[name]
-    importlib.import_module(package)
+    method, module, _ = METHODS[name]
+    importlib.import_module(module)
     wanted, stages = np.isnan(y) & ~np.isnan(truth), []
 
     def work():
@@ -197,7 +250,6 @@ def run_here(name, y, truth, threads):
 
 
 def run(name, y, truth, threads):
-    importlib.import_module(METHODS[name][2])
     # The child must find the function in this file by name, which __main__ is not.
     function = importlib.import_module("peers").run_here
     return in_child(function, name, y, truth, threads, threads=threads)
@@ -217,17 +269,11 @@ def typical_window(y, shape):
     return np.s_[top : top + shape[0], left : left + shape[1]]
 
 
-def satellite(folder, names, threads):
-    y, truth = load(folder)
-    return [run(name, y, truth, threads) for name in names]
-
-
 def table(runs):
-    header = ["Method", "Kernel", "Fit", "Predict", "CPU", "Time over the first", "Peak memory"]
+    header = ["Method", "Fit", "Predict", "CPU", "Time over the first", "Peak memory"]
     rows = [
         [
-            each.name + ("" if each.converged else " (not converged)"),
-            METHODS[each.name][1],
+            METHODS[each.name][2] + ("" if each.converged else " (not converged)"),
             *map(duration, (each.fit_seconds, each.predict_seconds, each.cpu_seconds)),
             f"{figure(each.seconds / runs[0].seconds)}×",
             format_bytes(each.peak_bytes) if each.peak_bytes else "",
@@ -253,9 +299,11 @@ def main(arguments=None):
         parser.error("set NSGRID_DATA to the folder that holds heaton_satellite.npz")
 
     print(f"{describe_machine()}; {options.threads} thread(s)")
-    names = [name for name in options.methods if importlib.util.find_spec(METHODS[name][2])]
+    names = [name for name in options.methods if importlib.util.find_spec(package_of(name))]
+    packages = dict.fromkeys(map(package_of, names))
+    print(", ".join(f"{each} {importlib.metadata.version(each)}" for each in packages))
     for name in set(options.methods) - set(names):
-        print(f"\n{name} is left out: pip install {METHODS[name][2]}")
+        print(f"\n{name} is left out: pip install {package_of(name).replace('_', '-')}")
     for part in options.parts or ("crop", "satellite"):
         y, truth = load(os.environ["NSGRID_DATA"])
         if part == "crop":

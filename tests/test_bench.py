@@ -2,6 +2,10 @@
 
 import json
 import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
 
 import dense
 import numpy as np
@@ -14,6 +18,8 @@ from nsgrid._bench._cases import compact_regions
 from nsgrid._bench._timing import time_runs
 from nsgrid._cli import _bench, build_parser, main
 from nsgrid.datasets import GAPS, make_scene
+
+SCRIPTS = Path(__file__).parents[1] / "bench"
 
 
 @pytest.mark.parametrize("gaps", GAPS)
@@ -154,3 +160,34 @@ def test_command_refuses_a_bad_size(size, capsys):
 def test_command_refuses_a_bad_plot_before_measuring(capsys):
     assert main(["bench", "--plot", "scaling.txt"]) == 2
     assert capsys.readouterr().out == ""
+
+
+def test_every_script_is_run_by_make_bench_and_listed_in_the_docs():
+    scripts = {path.stem for path in SCRIPTS.glob("*.py") if "__main__" in path.read_text("utf-8")}
+    runs = runpy.run_path(str(SCRIPTS / "run.py"))["RUNS"]
+    assert set(runs) == scripts - {"run"}
+    page = (SCRIPTS.parent / "docs/benchmarks.md").read_text("utf-8")
+    assert [name for name in runs if f"`{name}`" not in page] == []
+
+
+def test_a_folder_without_a_build_is_not_taken_for_an_earlier_version(tmp_path):
+    command = [sys.executable, SCRIPTS / "targets.py", "product", "--against", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 1 and "holds no built nsgrid" in done.stderr and not done.stdout
+
+
+def test_two_versions_take_turns_and_the_median_ratio_counts(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    targets = runpy.run_path(str(SCRIPTS / "targets.py"))
+    order, earlier_seconds = [], iter([9, 2, 8, 3, 7, 4, 6, 5, 1])
+
+    def child(*work, threads, first):
+        order.append(first)
+        return (next(earlier_seconds), 1, 400, {}) if first else (2, 0.5, 100, {"converged": False})
+
+    monkeypatch.setitem(targets["take_turns"].__globals__, "in_child", child)
+    row = targets["ROWS"]["fit"]
+    cells = targets["cells"](row, (8, 8), targets["take_turns"](row, {}, [None, "old"], np.inf))
+    assert order[:4] == [None, "old", "old", None]
+    assert (cells["Speed-up"], cells["U"]) == ("2.50× (0.500 to 4.50 in 9)", "4.00")
+    assert (cells["Memory over earlier"], cells["Result"]) == ("0.250", "NOT CONVERGED")

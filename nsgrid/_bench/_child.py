@@ -17,13 +17,19 @@ _ALLOCATOR = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "2000000000"}
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def in_child(function: Callable[..., T], *arguments: Any, threads: int) -> T:
-    """`function(*arguments)` in a new interpreter. The function must be importable by name."""
+def in_child(
+    function: Callable[..., T], *arguments: Any, threads: int, first: Path | None = None
+) -> T:
+    """`function(*arguments)` in a new interpreter. The function must be importable by name.
+
+    The folder `first` leads its path, and may hold an earlier nsgrid, whose `serve` then answers.
+    """
+    folders = sys.path if first is None else [str(first), *sys.path]
     environment = (
         os.environ
         | _ALLOCATOR
         | dict.fromkeys(_THREAD_COUNTS, str(threads))
-        | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, folders))}
     )
     with tempfile.TemporaryDirectory(prefix="nsgrid-bench-") as folder:
         path = Path(folder, "call")
