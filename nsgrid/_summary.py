@@ -10,8 +10,9 @@ import numpy as np
 from scipy import special
 
 from nsgrid._data.geometry import Pair
-from nsgrid._diagnostics import quick_problems
+from nsgrid._diagnostics import observed_values, quick_problems
 from nsgrid._parts import Parts
+from nsgrid._util.checks import Mask
 from nsgrid._util.text import printable
 from nsgrid.estimation import Estimate, Parameter, Problem, term_key
 from nsgrid.kernels import is_matern, parameters_of, shown_values
@@ -21,11 +22,11 @@ from nsgrid.partition import partition_notes
 Row = tuple[str, ...]
 
 _TITLE = "nsgrid: maximum-likelihood fit"
-_REGION_HEADER = ("Regions", "estimate", "std err", "[0.025", "0.975]", "")
+_REGION_HEADER = ("Regions", "estimate", "std err", "[0.025", "0.975]")
 _MEAN_HEADER = ("Mean", "estimate", "std err", "[0.025", "0.975]", "z", "P>|z|")
 _KERNEL_HEADER = ("Covariance", "estimate", "std err", "[0.025", "0.975]", "")
-# In standard deviations of a region's values: a shift that shows on a map of them.
-_NOTABLE_GAP_EFFECT = 0.25
+# In standard deviations of a region's values.
+_NOTABLE_GAP_EFFECT = 0.1
 
 
 class Summary(str):
@@ -88,9 +89,13 @@ class _Page:
         return "\n".join(parts)
 
 
+def _digits(p: Parameter) -> int:
+    """A large value with a small error needs more, or its interval would look empty."""
+    return int(np.clip(np.log10(abs(p.value) / p.std_error + 1) + 2, 4, 12)) if p.std_error else 4
+
+
 def _estimate_cells(p: Parameter) -> Row:
-    # A large value with a small error needs more digits, or its interval would look empty.
-    digits = int(np.clip(np.log10(abs(p.value) / p.std_error + 1) + 2, 4, 12)) if p.std_error else 4
+    digits = _digits(p)
     low, high = (f"{end:.{digits}g}" for end in p.interval)
     return f"{p.value:.{digits}g}", f"{p.std_error:.3g}" if p.status == "ok" else "-", low, high
 
@@ -107,21 +112,33 @@ def _by_owner(rows: Sequence[Row]) -> list[list[Row]]:
     return [list(g) for _, g in itertools.groupby(rows, lambda row: row[0].partition(".")[0])]
 
 
+def _region_rows(parts: Parts) -> list[list[Row]]:
+    rows = []
+    for key, observed in observed_values(parts).items():
+        p = parts.derived.parameters[key]
+        shown = "-" if np.isnan(observed) else f"{observed:.{_digits(p)}g}"
+        rows.append((key, *_estimate_cells(p), shown if p.status == "ok" else p.status))
+    return _by_owner(rows)
+
+
 def _region_notes(parts: Parts) -> list[str]:
     notes = [
         "A level is the region's mean, gaps too. A semivariance is half the mean squared "
         "difference of residuals 1, 4 or 16 pixels apart. Compare regions by these: an intercept "
-        "or a local kernel is only what the shared process leaves over."
+        "or a local kernel is only what the shared process leaves over. The last column has the "
+        "same from the observed pixels alone, without the kernels."
     ]
-    layout, regions = parts.problem.layout, parts.regions
+    layout, regions, moved = parts.problem.layout, parts.regions, []
     for k in range(regions.max() + 1):
         seen = parts.problem.y[layout.observed & (regions == k)]
         level = parts.derived.parameters[f"region[{k}].level"].value
         if abs(level - seen.mean()) > _NOTABLE_GAP_EFFECT * seen.std() > 0:
-            notes.append(
-                f"The level of region {k} owes much to its gaps: its observed pixels alone "
-                f"average {seen.mean():.4g}."
-            )
+            moved.append(str(k))
+    if moved:
+        notes.append(
+            f"Gaps move the level of region{'s' * (len(moved) > 1)} {', '.join(moved)}. If they "
+            "are no part of the subject, as land is in a map of the sea, report the observed one."
+        )
     return notes
 
 
@@ -155,16 +172,20 @@ def _kernel_rows(estimate: Estimate) -> list[list[Row]]:
     return groups
 
 
-def summarise(parts: Parts, shape: Pair | None = None) -> Summary:
-    """A tiled fit gives its `shape`. It holds no pixels, so what needs them is left out."""
+def summarise(parts: Parts, shape: Pair | None = None, outliers: Mask | None = None) -> Summary:
+    """A tiled fit gives its `shape`. It holds no pixels, so what needs them is left out.
+
+    A caller that has a diagnosis gives its `outliers`, which the summary would not find itself.
+    """
     families = {type(t).__name__ for k in parts.estimate.model if k is not None for t in k.terms}
     regions, notes = [], []
     if shape is None:
-        regions = parameter_rows(parts.derived.parameters)
-        notes = [f"Problem ({name}): {text}" for name, text in quick_problems(parts).items()]
+        regions = _region_rows(parts)
+        problems = quick_problems(parts, outliers)
+        notes = [f"Problem ({name}): {text}" for name, text in problems.items()]
         notes += _region_notes(parts)
     size = shape or parts.problem.layout.grid.shape
-    return assemble(parts, size, families, regions, _kernel_rows(parts.estimate), notes)
+    return assemble(parts, size, families, regions, _kernel_rows(parts.estimate), notes, "observed")
 
 
 def assemble(
@@ -174,6 +195,7 @@ def assemble(
     regions: list[list[Row]],
     kernels: list[list[Row]],
     remarks: list[str],
+    last_column: str = "",
 ) -> Summary:
     """The page of any kind of fit, around the rows and remarks that are its own."""
     problem, estimate = parts.problem, parts.estimate
@@ -191,7 +213,7 @@ def assemble(
         ("Converged", "yes" if estimate.converged else "NO"),
     ]
     tables = [
-        (_REGION_HEADER, regions),
+        ((*_REGION_HEADER, last_column), regions),
         (_MEAN_HEADER, _mean_rows(problem, estimate)),
         (_KERNEL_HEADER, kernels),
     ]

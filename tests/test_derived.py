@@ -1,6 +1,8 @@
 """`Fit.derived`, and the comparisons that use it, against dense algebra."""
 
+import csv
 import pickle
+import re
 from dataclasses import dataclass, replace
 
 import dense
@@ -9,6 +11,7 @@ import pytest
 
 import nsgrid
 from nsgrid import Covariance, Matern, QuasiMatern
+from nsgrid._cli import main
 from nsgrid.datasets import make_scene
 
 SHAPE, SPACING = (18, 23), (-2, 1.5)
@@ -145,3 +148,24 @@ def test_lags_that_do_not_fit_are_left_out():
     fit = nsgrid.fit(X[:1, :12], regions=None, mean="zero")
     names = "level", "semivariance_1", "semivariance_4"
     assert list(fit.derived) == [f"region[0].{name}" for name in names]
+
+
+def test_the_command_sets_the_observed_values_beside_the_estimates(tmp_path, capsys):
+    rows, columns = np.indices(HALVES.shape)
+    y = Covariance(HALVES.shape, shared=QuasiMatern(1, 3, 1, 0.05)).sample(rng=0) + rows / 3
+    y[(rows > 20) & (HALVES == 1)] = np.nan
+    labels = (columns >= 12) + HALVES
+    y[(rows > 14) & (labels == 0)] = np.nan
+    np.savez(tmp_path / "a.npz", y=y, labels=labels)
+    options = "--regions", ":labels", "--no-shared", "--figure", "none", "-o", str(tmp_path / "out")
+    main(["fit", f"{tmp_path / 'a.npz'}:y", *options])
+    with open(tmp_path / "out" / "derived.csv") as file:
+        found = {row["parameter"]: float(row["observed"]) for row in csv.DictReader(file)}
+    part = y[:21, 24:]
+    halves = [np.mean((grid[4:] - grid[:-4]) ** 2) / 2 for grid in (part, part.T)]
+    assert found["region[2].level"] == pytest.approx(part.mean())
+    assert found["region[2].semivariance_4"] == pytest.approx(np.mean(halves))
+    assert np.isnan(found["region[0].semivariance_16"])
+    text = capsys.readouterr().out
+    assert re.search(rf"region\[2\].semivariance_4 .* {np.mean(halves):.4g}\n", text)
+    assert re.search(r"Gaps move the level of regions? (0, )?2\.", text)

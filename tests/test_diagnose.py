@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nsgrid
 from nsgrid import Covariance, Matern, QuasiMatern, Stripes
+from nsgrid._cli import main
 from nsgrid._diagnostics import Variograms
 from nsgrid._result import parts_of
 from nsgrid.datasets import make_scene
@@ -133,3 +134,33 @@ def test_a_dataarray_gets_dataarrays():
     assert found.residuals.dims == found.outliers.dims == ("x", "y")
     assert "units" not in found.residuals.attrs
     assert_allclose(found.residuals.T, diagnose(CLEAN, shared=FIELD).residuals)
+
+
+def test_a_profile_across_the_lines_is_anisotropy_and_not_stripes():
+    profile = 3 * np.sin(np.arange(SHAPE[0]) / 2)[:, None]
+    problems = diagnose(CLEAN + profile).problems
+    assert "stripes" not in problems
+    assert "from row to row is" in problems["anisotropy"]
+
+
+def test_a_spike_that_the_covariate_explains_is_no_outlier():
+    x = Covariance(SHAPE, shared=FIELD).sample(rng=2)
+    x[12, 30] += 40
+    y = CLEAN + x
+    y[25, 8] += 40
+    assert np.argwhere(diagnose(y, covariates=x).outliers).tolist() == [[25, 8]]
+
+
+def test_a_misfit_names_the_reported_semivariances_that_it_spoils():
+    y = Covariance(SHAPE, shared=QuasiMatern(1, 1, 1, 0.5)).sample(rng=0)
+    problems = diagnose(y, shared=QuasiMatern(1, 1, 1, 0.5) + Matern(9, 3, 3, 0)).problems
+    assert "Do not rely on semivariance_4 or semivariance_16." in problems["variogram"]
+
+
+def test_the_commands_summary_has_outliers_that_only_the_model_reveals(tmp_path, capsys):
+    y = CLEAN.copy()
+    y[3::6, 4::9] += 1.3
+    np.save(tmp_path / "y.npy", y)
+    assert "Problem (outliers)" not in nsgrid.fit(y, regions=None).summary()
+    main(["fit", str(tmp_path / "y.npy"), "--regions", "none"])
+    assert "Problem (outliers)" in capsys.readouterr().out

@@ -105,11 +105,16 @@ def test_pooling_follows_rubin():
     assert (mixed.status, mixed.interval[0]) == ("unidentified", 0)
 
 
-def test_the_figure_shades_doubtful_pixels(fit):
+def test_the_figure_hatches_doubtful_pixels(fit):
     figures = pytest.importorskip("matplotlib.figure")
     figure = with_confidence(fit, VAGUE).plot(figure=figures.Figure())
     (axes,) = (a for a in figure.axes if "confidence" in a.get_title() + a.get_title("left"))
-    np.testing.assert_array_equal(~np.ma.getmaskarray(axes.images[-1].get_array()), VAGUE < 0.9)
+    centres = np.indices(SHAPE)[::-1].reshape(2, -1).T
+    outlines = axes.collections[0].get_paths()[0].to_polygons()
+    path = pytest.importorskip("matplotlib.path").Path
+    crossings = sum(path(outline).contains_points(centres) for outline in outlines)
+    np.testing.assert_array_equal(crossings.reshape(SHAPE) % 2, VAGUE < 0.9)
+    assert axes.axis() == figure.axes[0].axis()
 
 
 def test_the_command_writes_the_confidence(tmp_path):

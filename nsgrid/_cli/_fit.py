@@ -4,6 +4,7 @@ import argparse
 import csv
 import dataclasses
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,11 @@ from nsgrid._cli._options import (
     add_run_arguments,
 )
 from nsgrid._diagnosis import Diagnosis, draw_diagnosis, list_outliers
+from nsgrid._diagnostics import observed_values
 from nsgrid._joint import JointDiagnosis, JointParts, draw_joint, draw_worst_layer, layers_of
 from nsgrid._plots import draw_analysis, draw_exploration
 from nsgrid._result import parts_of
+from nsgrid._summary import summarise
 from nsgrid._util.atomic import check_writable, write_text
 from nsgrid.distributed import TiledFit
 from nsgrid.estimation import Parameter
@@ -66,7 +69,12 @@ def fit_and_report(
         errors = fit.correlation_std_error.tolist()
         facts |= {"layers": fit.layers, "correlation": fit.correlation.tolist()}
         facts |= {"correlation_std_error": errors}
-    report = Report(str(fit.summary()), facts, list(files.values()), bool(fit.converged))
+        summary = fit.summary()
+    else:
+        summary = summarise(parts_of(fit), outliers=np.asarray(diagnosis.outliers))
+        for name, value in observed_values(parts_of(fit)).items():
+            facts["derived"][name]["observed"] = value
+    report = Report(str(summary), facts, list(files.values()), bool(fit.converged))
     if files:
         _write_files(files, inputs, fit, diagnosis, report)
     return report
@@ -130,7 +138,7 @@ def _write_files(
     files: dict[str, Path], inputs: Inputs, fit: nsgrid.Fit, diagnosis: Diagnosis, report: Report
 ) -> None:
     write_text(files["summary"], report.text + "\n")
-    write_text(files["derived"], _table(fit.derived))
+    write_text(files["derived"], _table(report.facts["derived"]))
     write_text(files["csv"], parameter_table(fit))
     write_text(files["json"], to_json(report.facts) + "\n")
     inputs.write_labels(files["regions"], fit.regions, "regions")
@@ -171,15 +179,15 @@ def _outlier_table(diagnosis: Diagnosis) -> str:
 
 
 def parameter_table(fit: nsgrid.Fit | TiledFit) -> str:
-    return _table(fit.parameters)
+    return _table(_describe_each(fit.parameters))
 
 
-def _table(parameters: dict[str, Parameter]) -> str:
+def _table(described: Mapping[str, dict[str, Any]]) -> str:
+    more = ["observed"] if any("observed" in each for each in described.values()) else []
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["parameter", "value", "std_error", "lower_95", "upper_95", "status"])
-    for name, each in parameters.items():
-        writer.writerow(
-            [as_text(name), *map(float, (each.value, each.std_error, *each.interval)), each.status]
-        )
+    writer.writerow(["parameter", "value", "std_error", "lower_95", "upper_95", "status", *more])
+    for name, each in described.items():
+        numbers = map(float, (each["value"], each["std_error"], *each["interval"]))
+        writer.writerow([as_text(name), *numbers, each["status"], *(each[key] for key in more)])
     return text.getvalue()

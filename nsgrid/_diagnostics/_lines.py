@@ -47,6 +47,10 @@ def offset_variance(variograms: Variograms, axis: int) -> float:
     left, right = left - left.mean(), right - right.mean()
     if _evidence(left, right) < -special.ndtri(FALSE_ALARMS / 2):
         return 0.0
+    # A line that is offset bends the adjacent ones the other way. A smooth profile, such as a
+    # climate's by latitude, bends them the same way.
+    if np.sum(left[1:] * right[:-1] + right[1:] * left[:-1]) >= 0:
+        return 0.0
     gains = ((precisions * end).sum(axis=1) / np.sqrt(end.sum(axis=1)) for end in ends)
     variance = float(np.sum(left * right) / np.sum(math.prod(gains)) / _GAIN)
     notable = _GAIN * variance > _LEAST_SHARE * scales[scales > 0].min() ** 2

@@ -8,12 +8,12 @@ from scipy import special
 
 from nsgrid._data.geometry import Pair
 from nsgrid._diagnostics._lines import offset_variance
-from nsgrid._diagnostics._residuals import FALSE_ALARMS
+from nsgrid._diagnostics._residuals import FALSE_ALARMS, obvious_outliers
 from nsgrid._diagnostics._variograms import DIRECTIONS, Variograms, paired
 from nsgrid._parts import Parts
 from nsgrid._util.checks import Array, Mask
+from nsgrid.estimation import LAGS
 from nsgrid.kernels import LINES
-from nsgrid.prediction import wild_pixels
 
 # A large image shows up any model. So a semivariance must also be out by this factor, at which
 # a standard deviation is out by a fifth or more; and two directions by this one against each other.
@@ -24,9 +24,11 @@ _SHORT_LAGS = 1, 2, 4
 _LEAST_PAIRS = 100
 # Of the semivariance between neighbours. The summary passes over outliers that make up less.
 _NOTABLE_SHARE = 0.05
+# Less than this is under the standard error of a semivariance in most images.
+_HARMLESS_SHARE = 0.01
 # Of the pixels. More outliers than this are the data's nature, and fewer ties move no estimate.
 _MANY_OUTLIERS, _LEAST_CLIPPED = 0.002, 0.001
-_NAMED_PIXELS = 3
+_NAMED_PIXELS = 5
 
 
 def find_problems(parts: Parts, outliers: Mask, least_share: float = 0) -> dict[str, str]:
@@ -46,10 +48,10 @@ def find_problems(parts: Parts, outliers: Mask, least_share: float = 0) -> dict[
     return {name: message for name, message in messages.items() if message}
 
 
-def quick_problems(parts: Parts) -> dict[str, str]:
-    """Those that need no solve: all but the outliers that only the model reveals."""
-    wild = wild_pixels(np.where(parts.problem.layout.observed, parts.problem.y, np.nan))
-    return find_problems(parts, wild, _NOTABLE_SHARE)
+def quick_problems(parts: Parts, outliers: Mask | None = None) -> dict[str, str]:
+    """For a summary. It makes no solve, so it has only the obvious outliers unless given more."""
+    marked = obvious_outliers(parts) if outliers is None else outliers
+    return find_problems(parts, marked, _NOTABLE_SHARE)
 
 
 def _share(parts: Parts, outliers: Mask) -> float:
@@ -66,16 +68,29 @@ def _share(parts: Parts, outliers: Mask) -> float:
 def _outliers(parts: Parts, outliers: Mask, share: float) -> str | None:
     if not (count := np.count_nonzero(outliers)):
         return None
-    places = [f"({row}, {column})" for row, column in np.argwhere(outliers)[:_NAMED_PIXELS]]
-    listed = ", ".join(places) + (" and others" if count > _NAMED_PIXELS else "")
+    places = ""
+    if count <= _NAMED_PIXELS:
+        listed = ", ".join(f"({row}, {column})" for row, column in np.argwhere(outliers))
+        places = f", at (row, column) {listed}"
     subject = "1 pixel is" if count == 1 else f"{count:,} pixels are"
-    remedy = "If they are faults, set them to NaN and fit again; `diagnose().outliers` marks them."
+    effect = (
+        f"{share:.0%} of the semivariance between neighbours. They inflate the nugget and the "
+        "errors of predictions, and distort ranges and smoothness"
+    )
+    if share < _HARMLESS_SHARE:
+        effect = (
+            f"under {_HARMLESS_SHARE:.0%} of the semivariance between neighbours, so they matter "
+            "little except to predictions next to them"
+        )
+    remedy = (
+        "If they are faults, set them to NaN and fit again; `diagnose().outliers` marks them, and "
+        "the command lists them in outliers.csv."
+    )
     if count > max(_MANY_OUTLIERS * parts.problem.layout.n_observed, 20):
         remedy += " So many may be real, and call for a logarithm of the data or for more regions."
     return (
-        f"{subject} far from what the neighbours predict, at (row, column) {listed}. Outliers make "
-        f"up {share:.1%} of the semivariance between neighbours. They inflate "
-        f"the nugget and the errors of predictions, and distort ranges and smoothness. {remedy}"
+        f"{subject} far from what the neighbours predict{places}. Outliers make up {effect}. "
+        f"{remedy}"
     )
 
 
@@ -87,9 +102,9 @@ def _stripes(parts: Parts, variances: list[float]) -> str | None:
     kernels = " + ".join(f'Stripes(along="{along}")' for along in found)
     return (
         f"The {' and '.join(found)} are offset from one another, with a standard deviation of "
-        f"about {sizes}. The fit takes that for texture, so ranges and smoothness are wrong by "
-        f"more than their intervals allow. Add {kernels} to the shared kernel, or pass --stripes "
-        f"{'both' if len(found) > 1 else next(iter(found))}."
+        f"about {sizes}. The fit takes that for texture, so ranges and smoothness can be wrong "
+        f"by more than their intervals allow. Add {kernels} to the shared kernel, or pass "
+        f"--stripes {'both' if len(found) > 1 else next(iter(found))}."
     )
 
 
@@ -154,7 +169,8 @@ def _anisotropy(variograms: Variograms, diagonals_only: bool) -> str | None:
         f"{_where(variograms, region, _SHORT_LAGS[lag])}, the semivariance {rough} is "
         f"{math.exp(abs(contrast)):.2g} times that {smooth}, beyond what the model allows. A range "
         "is then a compromise between directions, and predictions lose accuracy. Give the kernels "
-        "anisotropy=None and angle=None, or pass --anisotropic; and check the pixel's size."
+        "anisotropy=None and angle=None, or pass --anisotropic. A trend across the image does "
+        "this too, and so does a wrong shape of pixel, as when both sides are in degrees."
     )
 
 
@@ -177,7 +193,17 @@ def _misfit(variograms: Variograms, has_cause: bool) -> str | None:
     return (
         f"{_where(variograms, region, lags[lag])}, the fitted semivariance is {size} the data's. "
         "The likelihood follows the finest scales, so variances and ranges do not describe this "
-        f"one, and the intervals of levels and of predictions across such a distance are too "
-        f"{errors}. {'Deal with the other problems first, then try' if has_cause else 'Try'} "
-        f"{remedy}."
+        f"one, and the intervals of predictions across such a distance are too {errors}. "
+        f"{_doubtful(notable, lags)}"
+        f"{'Deal with the other problems first, then try' if has_cause else 'Try'} {remedy}."
     )
+
+
+def _doubtful(notable: Mask, lags: Sequence[int]) -> str:
+    """A sentence on the reported semivariances that are among the misfits `[region, lag]`."""
+    names = []
+    for lag, misfits in zip(lags, notable.T, strict=True):
+        if lag in LAGS and (found := [str(k) for k in np.flatnonzero(misfits)]):
+            regions = f" in region{'s' * (len(found) > 1)} {', '.join(found)}"
+            names.append(f"semivariance_{lag}" + regions * (len(misfits) > 1))
+    return f"Do not rely on {' or '.join(names)}. " if names else ""

@@ -68,7 +68,7 @@ class LeaveOneOut:
         residuals are judged by a robust scale, and the worst are set aside before the next.
         """
         limit = -special.ndtri(FALSE_ALARMS / 2 / np.count_nonzero(self._observed))
-        found = wild = wild_pixels(np.where(self._observed, self._parts.problem.y, np.nan))
+        found = wild = obvious_outliers(self._parts)
         for done in range(_MOST_ROUNDS + 1):
             errors, weights = self._set_aside(found)
             residuals = np.where(found, np.nan, weights / self._roots)
@@ -105,6 +105,13 @@ class LeaveOneOut:
         samples = (residuals[known & (regions == k)] for k in range(regions.max() + 1))
         scales = [len(each) >= _LEAST_PIXELS and _robust_scale(each) for each in samples]
         return np.array([scale or 1.0 for scale in scales])[regions]
+
+
+def obvious_outliers(parts: Parts) -> Mask:
+    """Those that need no model to find. A spike that a covariate has too is none."""
+    problem, noisy = parts.problem, parts.estimate.calibration
+    covariates = {**problem.regression.covariates, **(noisy.measured if noisy else {})}
+    return wild_pixels(np.where(problem.layout.observed, problem.y, np.nan), covariates)
 
 
 def _robust_scale(values: Array) -> float:

@@ -9,8 +9,10 @@ from nsgrid._diagnostics import DIRECTIONS, LeaveOneOut, Variograms, choose_lags
 from nsgrid._parts import Parts
 from nsgrid._plots._arguments import figure_for, grid_for
 from nsgrid._plots._panels import (
+    GAP_COLOUR,
     colour_limits,
     draw_dots,
+    draw_hatching,
     draw_image,
     draw_map,
     label,
@@ -114,12 +116,12 @@ def draw_labels(
     title = "Regions" if kind == "Region" else "Largest weight"
     doubtful = np.zeros_like(gaps) if confidence is None else (confidence < DOUBTFUL) & ~gaps
     if doubtful.any():
-        title += f" (dark: confidence < {DOUBTFUL})"
+        title += f" (hatched: confidence < {DOUBTFUL})"
     bar = draw_map(axes, grid, labels, title, **style)
     bar.set_ticks(range(0, count, count // _MOST_IN_LEGEND + 1))
-    draw_image(axes, grid, np.where(gaps, 1.0, np.nan), cmap=listed(["white"]), alpha=0.45)
+    draw_image(axes, grid, np.where(gaps, 1.0, np.nan), cmap=listed([GAP_COLOUR]), alpha=0.8)
     if doubtful.any():
-        draw_image(axes, grid, np.where(doubtful, 1.0, np.nan), cmap=listed(["black"]), alpha=0.35)
+        draw_hatching(axes, grid, doubtful)
 
 
 def _legend(axes: Any, view: _View, below: bool = False) -> None:
@@ -150,7 +152,7 @@ def _draw_regression(axes: Any, view: _View, name: str, shown_name: str) -> None
         centre, level = x[inside].mean(), view.grid.values[inside].mean()
         residuals = view.residuals[inside] - view.residuals[inside].mean()
         partial[inside] = level + slope * (x[inside] - centre) + residuals
-        ends = np.quantile(x[inside], [0.01, 0.99])
+        ends = np.quantile(x[inside], [0.025, 0.975])
         axes.plot(
             ends,
             level + slope * (ends - centre),

@@ -87,7 +87,8 @@ def _list_outliers(axes: Any, ranked: list[tuple[int, int, float, float]]) -> No
         lines.append(f"   and {len(ranked) - _MOST_LISTED:,} more")
     text = "\n".join(lines) if ranked else "None"
     axes.text(0, 0.97, text, va="top", family="monospace", fontsize=8.5, transform=axes.transAxes)
-    label(axes, "Outliers, circled in (a)", "", "")
+    which = f"the worst {_MOST_CIRCLED} " * (len(ranked) > _MOST_CIRCLED)
+    label(axes, f"Outliers, {which}circled in (a)", "", "")
     axes.set_axis_off()
 
 
@@ -115,5 +116,5 @@ def _draw_directions(
             axes, f"{title} and 95% bands", distance_label(grid), "Semivariance, without outliers"
         )
     if longest:
-        for text in panels[0].legend(fontsize=7.5, frameon=False, loc="upper left").get_texts():
+        for text in panels[0].legend(fontsize=7.5, frameon=False, loc="best").get_texts():
             text.set(**LITERAL)

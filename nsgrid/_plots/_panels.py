@@ -115,6 +115,18 @@ def draw_image(axes: Any, grid: Grid, values: NDArray[Any], **style: Any) -> Any
     return image
 
 
+def draw_hatching(axes: Any, grid: Grid, pixels: Mask) -> None:
+    """Over a map. A shade in its place would look like one more colour."""
+    thinned = [slice(None, None, math.ceil(n / _MOST_MAP_PIXELS)) for n in pixels.shape]
+    # With a border of False, the outlines run along the pixels' edges at the image's edge too.
+    y, x = (coordinates(grid, axis)[each] for axis, each in enumerate(thinned))
+    y, x = (np.r_[c[0] - d, c, c[-1] + d] for c, d in zip((y, x), grid.spacing, strict=True))
+    values, limits = np.pad(pixels[tuple(thinned)], 1).astype(float), axes.axis()
+    with require("matplotlib", "plot").rc_context({"hatch.linewidth": 0.4}):
+        axes.contourf(x, y, values, [0.5, 1.5], colors="none", hatches=["//////"])
+    axes.axis(limits)
+
+
 def _aspect(grid: Grid) -> float:
     (rows, columns), (dy, dx) = grid.values.shape, grid.spacing
     return abs(rows * dy / (columns * dx))
