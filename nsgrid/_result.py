@@ -140,6 +140,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the search for the maximum finished. If not, `fit` gave a RuntimeWarning."""
         return self._parts.estimate.converged
 
     @property

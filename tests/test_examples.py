@@ -1,30 +1,20 @@
-"""Every example in a docstring, the README and docs/ runs.
-
-The Python blocks of one page run in order and share their names. A comment on the line before a
-block, `<!-- not run: the reason -->`, leaves it out.
-"""
+"""Every example in a docstring, the README and the manual runs. tools/pages.py has the rules."""
 
 import doctest
 import importlib
 import pkgutil
-import re
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import pytest
+from PIL import Image
 
 import nsgrid
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^(<!-- not run: .+ -->\n+)?```(?:python|pycon)\n((?s:.*?))^```", re.MULTILINE)
-# The examples name the real data as it lies beside a checkout.
-DATA = "../shared/data"
-
-
-def blocks_of(text):
-    """Each block to run, with the number of lines above it."""
-    found = BLOCK.finditer(text)
-    return [(text.count("\n", 0, match.start(2)), match[2]) for match in found if not match[1]]
+tool = SimpleNamespace(**runpy.run_path(str(ROOT / "tools" / "pages.py")))
 
 
 def modules_with_examples():
@@ -34,47 +24,50 @@ def modules_with_examples():
             yield module.name
 
 
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
-    if blocks_of(page.read_text("utf-8"))
-]
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    matplotlib.use("agg")
-    (tmp_path / "checkout").mkdir()
-    monkeypatch.chdir(tmp_path / "checkout")
-
-
-def run_doctest(test):
-    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    assert not doctest.DocTestRunner(optionflags=flags).run(test, clear_globs=False).failed
-
-
 @pytest.mark.parametrize("name", list(modules_with_examples()))
-def test_docstrings(name):
+def test_docstrings(name, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(name)
     for test in doctest.DocTestFinder().find(module, extraglobs={"nsgrid": nsgrid}):
-        run_doctest(test)
+        tool.run_doctest(test)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, request):
-    names = {"__name__": "example"}
-    for line, code in blocks_of(page.read_text("utf-8")):
-        if DATA in code and not Path(DATA).exists():
-            Path(DATA).parent.mkdir()
-            Path(DATA).symlink_to(request.getfixturevalue("data_folder"))
-        if code.startswith(">>> "):
-            test = doctest.DocTestParser().get_doctest(code, names, page.name, str(page), line)
-            run_doctest(test)
-            names = test.globs
-        else:
-            exec(compile("\n" * line + code, page, "exec"), names)
+@pytest.mark.parametrize("page", tool.pages(), ids=lambda page: page.name)
+def test_page(page):
+    for block, printed, figure in tool.run_page(page):
+        assert (figure is None) == (block["picture"] is None), block["code"]
+        if block["printed"] is not None:
+            assert printed and block["printed"], block["code"]
 
 
-def test_only_marked_blocks_are_left_out():
-    text = "```python\na\n```\n<!-- not run: slow -->\n```python\nb\n```\n```sh\nc\n```\n"
-    assert blocks_of(text + "```pycon\n>>> d\n```\n") == [(1, "a\n"), (11, ">>> d\n")]
+def test_marks_decide_which_blocks_run():
+    text = (
+        "```python\na\n```\n<!-- not run: slow -->\n```python\nb\n```\n```sh\nc\n```\n"
+        "```pycon\n>>> d\n```\n<!-- run -->\n```sh\ne\n```\n"
+    )
+    assert [block["code"] for block in tool.blocks_of(text)] == ["a\n", ">>> d\n", "e\n"]
+
+
+def test_a_page_gets_what_its_code_prints_and_draws(tmp_path):
+    page = tmp_path / "page.md"
+    text = (
+        "```python\nimport matplotlib.pyplot as plt\nprint(1)\n```\n\n```text\n{}```\n\n"
+        "```python\nprint(2)\nplt.figure(figsize=(4, 1))\nplt.show()\n```\n\n```text\n{}```\n\n"
+        "![Nothing](empty.png)\n"
+    )
+    page.write_text(text.format("old\nlines\n", ""))
+    tool.refresh(page)
+    assert page.read_text() == text.format("1\n", "2\n")
+    with Image.open(tmp_path / "empty.png") as picture:
+        assert picture.size == (tool.WIDTH, tool.WIDTH // 4)
+
+
+@pytest.mark.parametrize(
+    "block",
+    ["```pycon\n>>> 1\n2\n```\n", "<!-- run -->\n```sh\nnsgrid fill no.npy -o a.npy\n```\n"],
+)
+def test_a_wrong_example_fails(block, tmp_path):
+    (tmp_path / "page.md").write_text(block)
+    with pytest.raises(AssertionError):
+        list(tool.run_page(tmp_path / "page.md"))

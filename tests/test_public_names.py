@@ -1,11 +1,7 @@
 """Every public name is a promise, so each must be listed in its own place in docs/api.md.
 
-A name is listed by a table's cell or a paragraph that starts with it in backticks, or by its
-module's row under "Submodules". A member is listed in one of three ways:
-
-- as `Class.member`, anywhere;
-- in the first column of a table whose header is `Class.`;
-- in a later cell of the row that starts with the class.
+A name is listed in the first cell of a table's row, or in its module's row under "Submodules". A
+member is listed in the row of its class. docs/reference shows their docstrings.
 """
 
 import dataclasses
@@ -18,7 +14,8 @@ import pytest
 
 import nsgrid
 
-REFERENCE = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+DOCS = Path(__file__).parents[1] / "docs"
+REFERENCE = (DOCS / "api.md").read_text("utf-8")
 MODULES = [nsgrid, nsgrid.datasets, nsgrid.io, nsgrid.interop, nsgrid.distributed]
 # These follow the interfaces of GSTools, scikit-learn and Verde, which document their members.
 ADAPTERS = {"GridGenerator", "GridRegressor", "Gridder"}
@@ -45,19 +42,13 @@ def rows(text):
 def listed_exports(module, text=REFERENCE):
     if module is not nsgrid:
         own = f"`{module.__name__}`"
-        return names_in(" ".join(rest for _, first, rest in rows(text) if first.strip() == own))
+        return names_in(" ".join(rest for _, first, rest in rows(text) if own in first))
     firsts = [first for header, first, _ in rows(text) if header == "Name"]
-    return names_in(" ".join(firsts + re.findall(r"\n\n(`[^`]+`)", text)))
+    return names_in(" ".join(firsts))
 
 
 def listed_members(name, text=REFERENCE):
-    found = set(re.findall(rf"`(?:[\w.]+\.)?{name}\.(\w+)", text))
-    for header, first, rest in rows(text):
-        if header == f"`{name}.`":
-            found |= names_in(first)
-        elif re.match(rf" `{name}[`(]", first):
-            found |= names_in(rest)
-    return found
+    return names_in(" ".join(rest for _, first, rest in rows(text) if first.strip() == f"`{name}`"))
 
 
 def members(kind):
@@ -83,12 +74,27 @@ def test_members_are_documented(kind):
 
 
 def test_a_mention_elsewhere_does_not_count():
-    text = (
-        "See `plot` and `fill`.\n\n| `Fit.` | Meaning |\n|---|---|\n| `save(path)` | As `bic` |\n"
-    )
+    text = "See `plot` and `fill`.\n\n| Name | Meaning |\n|---|---|\n| `Fit` | It can `save()` |\n"
     assert listed_members("Fit", text) == {"save"}
     assert not listed_members("Partition", text)
-    assert not listed_exports(nsgrid, text)
+    assert listed_exports(nsgrid, text) == {"Fit"}
+
+
+def test_the_full_reference_has_every_export():
+    shown = set()
+    for page in DOCS.glob("reference/*.rst"):
+        module, *names = re.findall(r"^\.\. \w+:: ([\w.]+)", page.read_text("utf-8"), re.MULTILINE)
+        shown |= {(module, name) for name in names}
+    assert shown == {(module.__name__, name) for module in MODULES for name in module.__all__}
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+def test_methods_and_properties_have_docstrings(kind):
+    """The full reference leaves out those that have none, unless their class describes them."""
+    # A comment describes saved_name, which only subclasses have.
+    described = {*re.findall(r"\w+", kind.__doc__), "saved_name"}
+    docs = {name: each.__doc__ for name, each in inspect.getmembers(kind)}
+    assert {name for name in members(kind) - described if not docs.get(name)} == set()
 
 
 def test_the_package_shows_only_what_is_documented():

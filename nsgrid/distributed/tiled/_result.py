@@ -50,18 +50,22 @@ class TiledFit:
 
     @property
     def shared(self) -> Kernel | None:
+        """The shared kernel, all numbers."""
         return self._without_pixels.shared
 
     @property
     def local(self) -> list[Kernel]:
+        """The kernel of each region, all numbers."""
         return self._without_pixels.local
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        """What was estimated, by name."""
         return self._without_pixels.parameters
 
     @property
     def converged(self) -> bool:
+        """Whether the search for the maximum finished."""
         return self._without_pixels.converged
 
     @property
@@ -71,10 +75,12 @@ class TiledFit:
 
     @property
     def log_likelihood_error(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`."""
         return self._without_pixels.log_likelihood_error
 
     @property
     def bic(self) -> float:
+        """−2 log L + log(pixels) × the number of estimates."""
         return self._without_pixels.bic
 
     @property
