@@ -18,7 +18,7 @@ SANITIZED := PYTHONPATH="$(CURDIR)/build/sanitized" ASAN_OPTIONS=detect_leaks=0:
 	UBSAN_OPTIONS=print_stacktrace=1 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
 
-.PHONY: demo test lint bench sanitize wheels check-install clean
+.PHONY: demo test lint docs pictures bench sanitize wheels check-install clean
 .NOTPARALLEL:
 
 demo: install-plot
@@ -31,6 +31,15 @@ lint: install-test,lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Any warning, such as a broken link, is an error. The reference imports the adapters.
+docs: install-docs,gstools,verde
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs build/site
+	@echo "Open build/site/index.html"
+
+pictures: install-test
+	$(BIN)/python tools/pages.py
 
 # Python itself is not instrumented, so the runtime is preloaded, and its own leaks are ignored.
 # The runtime also needs the C++ library from the start, for SciPy's exceptions.

@@ -10,7 +10,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 
 # Headings get the anchors that GitHub gives them, so a link works in both places.
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # Dashes only: a quoted option must paste as code.
 
 # In a docstring, `name` is code, and a link if it names something in the reference.
 default_role = "py:obj"
