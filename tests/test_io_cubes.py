@@ -96,6 +96,22 @@ def test_a_geotiff_keeps_its_bands(side):
         assert (mean.tags(1), mean.tags(2)) == ({"wavelength": "480"}, {})
 
 
+@pytest.mark.parametrize("nodata", [None, 13])
+@pytest.mark.parametrize(
+    ("title", "levels", "count"), [("nir", 2, 4), (None, 200, 4), ("Alpha", 200, 3), (None, 2, 3)]
+)
+def test_a_fourth_band_of_bytes_is_alpha_only_if_it_looks_so(title, levels, count, nodata):
+    stored = np.random.default_rng(0).integers(0, 20, (4, 9, 13), np.uint8) * 13
+    stored[3] = np.arange(9 * 13).reshape(9, 13) % levels * (255 // (levels - 1))
+    with rasterio.open("in.tif", "w", "GTiff", 13, 9, 4, CRS, TRANSFORM, "uint8", nodata) as file:
+        file.write(stored)
+        file.descriptions = None, None, None, title
+    with rasterio.open("in.tif") as file:
+        assert file.colorinterp[3].name == "alpha"
+    gaps = (stored == nodata) | ((stored[3] == 0) & (count == 3))
+    assert_array_equal(open_cube("in.tif", "y").load("y"), np.where(gaps, np.nan, stored)[:count])
+
+
 @pytest.mark.parametrize("suffix", [".tif", ".nc", ".zarr", ".h5", ".npz"])
 def test_names_times_and_places_pass_through_every_format(suffix):
     tiff("in.tif", units=["ppm", "%", "ppm", "ppm"])

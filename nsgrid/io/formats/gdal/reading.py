@@ -1,6 +1,7 @@
 """One band of a raster: its header, and its values in any window."""
 
 import functools
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,9 @@ _COLOURS = ["red", "green", "blue"]
 _TITLES = {"GTiff": "TIFF", "PNG": "PNG", None: "a raster"}
 # In these formats for pictures, a palette is a way to compress grey levels.
 _PICTURES = "PNG", "GIF", "BMP"
+_ALPHA_NAMES = re.compile("alpha|mask|transp|opac", re.IGNORECASE)
+# A band's values are judged by a square of this side at its centre.
+_SAMPLE_SIDE = 256
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class _Band:
     levels: Array | None
     #: A scale and offset that GDAL does not know of.
     packing: dict[str, float]
+    #: The bands that say which pixels are transparent.
+    alphas: list[int]
 
 
 def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
@@ -65,7 +71,7 @@ def open_band(driver: str | None, request: Request) -> tuple[Grid, Load]:
             headers = [_describe(request, dataset, n, label, chosen, packing) for n in numbers]
             header = _place(request, stacked(headers) if len(numbers) > 1 else headers[0], dataset)
             levels = _grey_levels(request, dataset, numbers[0])
-            band = _Band(name, driver, numbers, levels, packing)
+            band = _Band(name, driver, numbers, levels, packing, _alphas(dataset))
             if dataset.transform.is_identity and header.origin is None:
                 header = microscopy.with_calibration(header, tags, page, len(parts) or 1)
     return header, functools.partial(_load, request, band)
@@ -93,12 +99,29 @@ def _read(request: Request, dataset: Any, number: int, band: _Band, bounds: Any)
     stored = dataset.read(number, window=bounds)
     packing = _packing(dataset, number) or band.packing
     values = unpack(request, stored if band.levels is None else band.levels[stored], packing)
-    values[dataset.read_masks(number, window=bounds) == 0] = np.nan
     # GDAL's mask heeds alpha only in two or four bands of bytes or uint16, without nodata.
-    for other, kind in zip(dataset.indexes, dataset.colorinterp, strict=True):
-        if kind.name == "alpha" and other != number:
+    flags = [flag.name for flag in dataset.mask_flag_enums[number - 1]]
+    if flags == ["nodata"] and stored.dtype == np.uint8:  # rasterio would warn that it hides alpha
+        values[stored == dataset.nodatavals[number - 1]] = np.nan
+    elif "alpha" not in flags:
+        values[dataset.read_masks(number, window=bounds) == 0] = np.nan
+    for other in band.alphas:
+        if other != number:
             values[~(dataset.read(other, window=bounds) > 0)] = np.nan
     return values
+
+
+def _alphas(dataset: Any) -> list[int]:
+    """By default GDAL writes any fourth band of bytes as alpha, even if it is the near infrared."""
+    found = [band for band, kind in enumerate(dataset.colorinterp, 1) if kind.name == "alpha"]
+    if (dataset.driver, found, dataset.dtypes) != ("GTiff", [4], ("uint8",) * 4):
+        return found
+    if title := dataset.descriptions[3]:
+        return found if _ALPHA_NAMES.search(title) else []
+    margins = [(length, max(length - _SAMPLE_SIDE, 0) // 2) for length in dataset.shape]
+    sample = dataset.read(4, window=tuple((margin, length - margin) for length, margin in margins))
+    opaque = np.count_nonzero(sample == sample.max())
+    return found if 2 * opaque >= np.count_nonzero(sample) else []
 
 
 def _packing(dataset: Any, band: int) -> dict[str, float]:
@@ -139,7 +162,8 @@ def _choose_band(request: Request, dataset: Any, name: str | None, prefix: str, 
         for title, kind in zip(dataset.descriptions, kinds, strict=True)
     ]
     if name is None:
-        bands = [band for band in dataset.indexes if kinds[band - 1] != "alpha"] or [1]
+        alphas = _alphas(dataset)
+        bands = [band for band in dataset.indexes if band not in alphas] or [1]
         if len(bands) == 1 or (len(bands) == 3 and kinds[:3] == _COLOURS and _is_grey(dataset)):
             return bands[0]
         names = [f"{prefix}{band}" for band in bands]
