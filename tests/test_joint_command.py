@@ -74,9 +74,8 @@ def test_many_files_are_filled_by_their_dates(run, expected):
     assert run(f"{' '.join(sources)} --joint -o out")[0] == 0
     assert_array_equal([read(f"out/{each}").values for each in sources], expected.mean)
     np.save("in.npy", Y)
-    assert (
-        run("in.npy --joint --times 2020-01-09,2020-01-01,2020-01-04 --spacing 2,3 -o o.nc")[0] == 0
-    )
+    _, out, _ = run("in.npy --joint --times 2020-01-09,2020-01-01,2020-01-04 --spacing 2,3 -o o.nc")
+    assert "from 2020-01-01 to 2020-01-09" in out
     assert_array_equal(xr.open_dataarray("o.nc"), expected.mean)
     assert_array_equal(xr.open_dataarray("o.nc").time, DATES)
 
@@ -186,6 +185,7 @@ def test_bad_input(run, monkeypatch):
         ("one.npy small.npy --joint", "must have one grid"),
         ("in.npy --joint --layers", "Pass only one"),
         ("one.npy --times 1", "Add --joint"),
+        ("in.npy", "add --joint to fill them together"),
         ("in.npy --joint --times 1,2", "one time for each of the 3"),
         ("in.npy --joint --times a,b,c", "all dates"),
         ("in.npy --joint --where one.npy", "1 or 0"),
@@ -220,7 +220,14 @@ def test_a_stack_is_fitted_as_in_python(tmp_path, monkeypatch, capsys):
     assert_array_equal(read("out/regions.npz").values, labels)
     assert '"region[1].correlation[Zn,=Fe]"' in Path("out/derived.csv").read_text()
     assert "\n'=Fe,0,0," in Path("out/outliers.csv").read_text()
+    figure = loaded.plot()
+    detail = next(axes for axes in figure.axes if "4 pixels apart" in axes.get_title("left"))
+    assert detail.lines[1].get_xdata() == [loaded.derived["region[1].correlation_4[Zn,=Fe]"].value]
     assert {"fit.png", "diagnostics.png"} < {path.name for path in Path("out").iterdir()}
+    assert main(["simulate", "in.npz:Zn", "--model", "out/model.nsgrid", "-o", "draw.npy"]) == 2
+    assert "is the fit of a stack" in capsys.readouterr().err
+    assert main(["fit", "in.npz", "--json"]) == 2
+    assert "add --joint to fit them together" in capsys.readouterr().err
 
 
 def test_a_fit_keeps_the_bands_of_a_raster_and_refuses_what_it_cannot_do(

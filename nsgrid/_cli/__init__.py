@@ -83,7 +83,8 @@ def _run(options: argparse.Namespace) -> int:
     if "source" in options and not _cluster.has_many(options):
         options = for_source(options, options.source)
     module = _cluster if _cluster.is_wanted(options) else COMMANDS[options.command]
-    status: int = module.run(options)
+    with _joint.suggested(options):
+        status: int = module.run(options)
     return status
 
 

@@ -1,6 +1,8 @@
 """--joint: all the layers of all the sources as one stack, in memory or in tiles."""
 
 import argparse
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from nsgrid._cli import _fill, _fit
 from nsgrid._cli._console import Report
 from nsgrid._cli._figures import can_draw, drawing
 from nsgrid._cli._options import periodic, progress, whole_number
-from nsgrid._cli._sources import for_source
+from nsgrid._cli._sources import for_source, split
 from nsgrid._cli._stacks import Sources, StackInputs, open_sources, read_stack
 from nsgrid._cli._tiled import Connect
 from nsgrid._data.transforms import describe_knee
@@ -20,7 +22,7 @@ from nsgrid._plots import draw_filling
 from nsgrid._util.atomic import check_writable
 from nsgrid._util.checks import Array
 from nsgrid.distributed import TILE, WINDOW, CubeFill
-from nsgrid.io import Target, cube_sink, plan_targets, spelt, write_cube
+from nsgrid.io import SeveralImagesError, Target, cube_sink, plan_targets, spelt, write_cube
 from nsgrid.linalg import check_layer_count
 from nsgrid.prediction import as_bounds, count_outside, in_data_units, report_outside
 
@@ -67,6 +69,22 @@ def is_wanted(options: argparse.Namespace) -> bool:
     return bool(options.joint)
 
 
+@contextlib.contextmanager
+def suggested(options: argparse.Namespace) -> Iterator[None]:
+    """Where the source turns out to be a stack, the error says how to take all of it."""
+    try:
+        yield
+    except SeveralImagesError as error:
+        if options.command not in COMMANDS or error.nested:
+            raise
+        if not str(error).startswith(f"{split(options.source)[0]}:"):
+            raise
+        raise ValueError(
+            f"{error} (or add --joint to {options.command} them together, or --layers for each "
+            "alone)."
+        ) from None
+
+
 def run(options: argparse.Namespace, connect: Connect | None) -> Report:
     """Without `connect`, in this process."""
     if options.command == "fit":
@@ -82,7 +100,9 @@ def run(options: argparse.Namespace, connect: Connect | None) -> Report:
         report = _fill_in_tiles(sources, targets, options, connect)
     times = None if cube.layers.times is None else spelt(cube.layers.times)
     facts = {"source": sources.name, "shape": cube.shape, "layers": cube.names, "times": times}
-    order = f"from {times[0]} to {times[-1]}" if times else "without times, so taken in their order"
+    order = "without times, so taken in their order"
+    if times and (numbers := cube.times) is not None:
+        order = f"from {times[numbers.argmin()]} to {times[numbers.argmax()]}"
     head = "{:,} layers of {} x {} pixels, {}.".format(*cube.shape, order)
     return replace(report, text=f"{head}\n{report.text}", facts=facts | report.facts)
 

@@ -109,6 +109,11 @@ def _load(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
             f"{options.model} is a tiled fit, but there are no simulations in tiles. Fit a part of "
             "the image whole."
         )
+    if isinstance(fit, nsgrid.JointFit):
+        raise ValueError(
+            f"{options.model} is the fit of a stack, but this command draws one image. Draw stacks "
+            "in Python, with nsgrid.load(...).simulate()."
+        )
     y = parts_of(fit).problem.y
     if y.shape != inputs.y.shape or not np.allclose(y, inputs.y, 1e-12, 0, equal_nan=True):
         raise ValueError(

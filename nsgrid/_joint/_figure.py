@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgrid._joint._parts import JointParts
+from nsgrid._joint._parts import DETAIL_LAG, JointParts
 from nsgrid._plots import (
     LITERAL,
     colour_limits,
@@ -22,8 +22,8 @@ from nsgrid._plots import (
 from nsgrid._util.text import printable
 from nsgrid.io import Grid
 
-# Panels are lettered from a to z, and 12 layers and the regions take half of those.
-_MOST_REGIONS = 12
+# Panels are lettered from a to z, and 12 layers, the labels and the intervals take 15 of those.
+_MOST_REGIONS = 11
 # More intervals than this cannot be told apart in one panel.
 _MOST_INTERVALS = 40
 _LONGEST_NAME = 10
@@ -40,8 +40,14 @@ def draw_joint(figure: Any, fit: JointParts, grid: Grid, prefix: str = "") -> No
     layout, count = fit.layout, len(fit.names)
     n_regions = max(layout.n_local, 1)
     shown = min(n_regions, _MOST_REGIONS) * (count > 1)
-    columns = 3 if count + shown <= 4 or count in (2, 5) else 4
-    panels = make_panels(figure, grid, count + 1, shown + bool(shown), columns)
+    titles = {
+        "correlation": "At one pixel",
+        f"correlation_{DETAIL_LAG}": f"Of differences {DETAIL_LAG} pixels apart",
+    }
+    found = {key.partition(".")[2].partition("[")[0] for key in fit.of_covariance}
+    titles = {quantity: title for quantity, title in titles.items() if quantity in found}
+    columns = 3 if count + shown <= 3 or count in (2, 5) else 4
+    panels = make_panels(figure, grid, count + 1, shown + len(titles), columns)
     units = str(fit.frame.stack.frame.attrs.get("units", ""))
     for axes, name, layer in zip(
         panels, fit.names, fit.problem.y.reshape(layout.shape), strict=False
@@ -58,8 +64,8 @@ def draw_joint(figure: Any, fit: JointParts, grid: Grid, prefix: str = "") -> No
     ]
     for k in range(shown):
         _draw_matrix(panels[count + 1 + k], fit, k, names, f"{kind} {k}", colours[k])
-    if shown:
-        _draw_intervals(panels[-1], fit, names, kind, colours[:shown])
+    for axes, (quantity, title) in zip(panels[count + 1 + shown :], titles.items(), strict=True):
+        _draw_intervals(axes, fit, quantity, names, title, kind, colours[:shown])
 
 
 def _draw_matrix(
@@ -90,7 +96,9 @@ def _draw_matrix(
     label(axes, f"{title}: correlation ± standard error", "", "")
 
 
-def _draw_intervals(axes: Any, fit: JointParts, names: list[str], kind: str, colours: Any) -> None:
+def _draw_intervals(
+    axes: Any, fit: JointParts, quantity: str, names: list[str], title: str, kind: str, colours: Any
+) -> None:
     """For the pairs of layers that are most clearly correlated in some region."""
     values, errors = fit.correlations
     clarity = (np.abs(values) - 2 * errors).max(axis=0)
@@ -99,7 +107,7 @@ def _draw_intervals(axes: Any, fit: JointParts, names: list[str], kind: str, col
         sorted(every, key=lambda p: -clarity[p])[: _MOST_INTERVALS // (len(colours) + 1)]
     )
     for k, colour in enumerate(colours):
-        keys = (f"region[{k}].correlation[{fit.names[a]},{fit.names[b]}]" for a, b in pairs)
+        keys = (f"region[{k}].{quantity}[{fit.names[a]},{fit.names[b]}]" for a, b in pairs)
         found = [fit.of_covariance[key] for key in keys]
         rows = np.arange(len(pairs)) + 0.7 * ((k + 0.5) / len(colours) - 0.5)
         axes.hlines(rows, *np.transpose([p.interval for p in found]), color=colour, lw=1.5)
@@ -108,5 +116,5 @@ def _draw_intervals(axes: Any, fit: JointParts, names: list[str], kind: str, col
     axes.set_yticks(range(len(pairs)), [f"{names[a]}, {names[b]}" for a, b in pairs], **LITERAL)
     axes.set(xlim=(-1.03, 1.03), ylim=(len(pairs) - 0.5, -0.5))
     axes.legend(fontsize=7.5, edgecolor="none", framealpha=0.85, loc="best")
-    title = "95% intervals" + ", for the strongest pairs" * (len(pairs) < len(every))
-    label(axes, title, "Correlation, without noise", "")
+    title += ": the strongest pairs" * (len(pairs) < len(every))
+    label(axes, title, "Correlation without noise, and its 95% interval", "")

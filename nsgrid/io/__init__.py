@@ -19,7 +19,7 @@ from nsgrid.io._grid import (
 )
 from nsgrid.io._outputs import check_output, output_suffix, std_path
 from nsgrid.io._read import list_images, read, read_for
-from nsgrid.io._request import FileError
+from nsgrid.io._request import FileError, SeveralImagesError
 from nsgrid.io._sidecars import source_files
 from nsgrid.io._sources import anchored, output_names, split_leniently, split_source
 from nsgrid.io._write import write, write_with_std
