@@ -37,6 +37,7 @@ kernels = static_library(
     'csrc/operator/regression.c',
     'csrc/operator/stencils.c',
     'csrc/operator/vecchia.c',
+    'csrc/regions/fields.c',
     'csrc/regions/patch.c',
     'csrc/regions/potts.c',
   ],

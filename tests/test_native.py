@@ -50,9 +50,16 @@ BLOCKS = core.BlockFactor(
 )
 NEAREST = np.arange(CELLS, dtype=np.int32).reshape(SHAPE)
 TILES = core.Tiles(ints(0), NEAREST, ints([0, 0]), 1)
-PATCH_ARGUMENTS = np.ones((6, 7)), np.zeros((4, 5), np.int16), np.eye(9)[None], 5.0, 0.1
-PATCHES = core.Patches(*PATCH_ARGUMENTS, ints(0, 1), ints(0, 1, 1))
-WANTED, SINGLE = np.ones((2, 2), np.uint8), np.ones((2, 4, 2, 3), np.float32)
+KINDS, PATTERNS = np.zeros((4, 8), np.int16), np.array([511], np.int16)
+PATCHES = core.Patches(np.ones((2, 6, 10)), KINDS, PATTERNS, np.eye(9), 5.0, 0.1)
+SINGLE, SLOPES = np.ones((2, 4, 2, 3), np.float32), (np.ones(1), np.ones(2))
+ON_CELLS = tuple(
+    (ints(*rows), ints(*columns), np.ones((2, 2), np.float32), 1)
+    for rows, columns in [
+        ((0, 1), (0, 1, 1)), ((0,), (0, 1, 1)), ((-1, 0), (0, 1, 1)), ((0, 2), (0, 1, 1)),
+        ((0, 1), (0, 2, 1)), ((0, 1), ()), ((0, 1), (0,) * 7),
+    ]
+)  # fmt: skip
 SMALLER = convolution((0, 0, 5, 8), labels=LABELS[:5])
 STENCIL_CHOICES = (
     STENCILS,
@@ -164,15 +171,23 @@ ENTRIES = {
         cut(WEIGHTS, 0, 1, 2), cut(NEAREST.ravel(), 0), (CELLS, CELLS - 1), cut(FIELDS, 1), 1,
     ]),
     "Patches": (core.Patches, [
-        cut(PATCH_ARGUMENTS[0], 0, 1), (*cut(PATCH_ARGUMENTS[1], 0, 1), PATCH_ARGUMENTS[1] + 1),
-        cut(PATCH_ARGUMENTS[2], 0, 1, 2), 5.0, 0.1, (ints(0, 1), ints(), ints(1, 0), ints(-1, 0)),
-        (ints(0, 1, 1), ints(0, 2, 1)),
+        cut(np.ones((1, 6, 10)), 0, 1, 2), (*cut(KINDS, 0, 1), KINDS + 1), cut(PATTERNS, 0),
+        cut(np.eye(9), 0, 1), 5.0, 0.1,
     ]),
-    "moments": (PATCHES.moments, [cut(WANTED.astype(np.float32), 0, 1)]),
-    "costs": (PATCHES.costs, [cut(np.ones((1, 4)), 0, 1), cut(WANTED, 0, 1)]),
-    "errors": (PATCHES.errors, [cut(WANTED, 0, 1), cut(SINGLE[0].copy(), 0, 1, 2)]),
+    "moments": (PATCHES.moments, [SLOPES, ON_CELLS]),
+    "products": (PATCHES.products, [SLOPES, ON_CELLS]),
+    "costs": (PATCHES.costs, [
+        SLOPES, ON_CELLS, cut(np.ones((1, 4)), 0, 1), 1.0, cut(SINGLE[0, ..., :2].copy(), 0, 1, 2),
+    ]),
+    "errors": (PATCHES.errors, [SLOPES, ON_CELLS, cut(SINGLE.copy(), 0, 1, 2, 3)]),
+    "blur_fields": (core.blur_fields, [(SINGLE[0], SINGLE[0, :0]), (1.0, 0.0, np.nan), True, 1]),
+    "erode_fields": (core.erode_fields, [(SINGLE[0], SINGLE[0, :, :0])]),
+    "facing_mean": (core.facing_mean, [
+        cut(SINGLE, 0, 1, 2, 3), cut(SINGLE[0, :2], 0, 1, 2), 4.0, 1,
+    ]),
     "potts_shares": (core.potts_shares, [
-        cut(SINGLE[0, :2], 0, 1, 2), cut(SINGLE[0], 0, 1, 2), cut(SINGLE.copy(), 0, 1, 2, 3), 3,
+        cut(SINGLE[0, :2], 0, 1, 2), cut(SINGLE[0, :2], 0, 1, 2), cut(SINGLE[0], 0, 1, 2), 0.5, 0.1,
+        3, 1,
     ]),
 }  # fmt: skip
 

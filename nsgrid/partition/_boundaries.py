@@ -1,12 +1,13 @@
 """Moving the boundaries between regions: freely on coarse cells, then a little way on fine ones."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
+from nsgrid._native import core
 from nsgrid._util.checks import Array, Mask
-from nsgrid.partition._cells import Cells, Field
+from nsgrid.partition._cells import Cells, Field, eroded
 from nsgrid.partition._image import Image, Textures, interiors
 from nsgrid.partition._potts import best_shares, link_weights
 
@@ -31,6 +32,7 @@ NEAR = (6.0, 0.05, 0.9), (4.0, 0.1, 0.9), (2.5, 0.3, 0.9)
 FAR = (10.0, 0.02, 0.78), (7.0, 0.04, 0.78)
 # Where a region's guide is below this, a pixel pays up to this much to join it.
 _OUT_OF_REACH, _FAR_COST = 0.03, 0.3
+_BARRED = 0.005
 # High enough that beside a boundary only the quadrants that face the interior count.
 _FACING = 4.0
 
@@ -50,18 +52,29 @@ class Contrasts:
 def measure_contrasts(image: Image, costs: Field, shares: Field) -> Contrasts:
     """From `costs[region, cell]`."""
     cells, count = image.cells, len(shares)
-    mean, noise, overdispersion = np.zeros((count, count)), *np.ones((2, count, count))
+    a, b = np.array(list(itertools.combinations(range(count), 2)), int).reshape(-1, 2).T
+    tables = np.ones((3, count, count))
+    tables[0] = 0
+    if count == 1:
+        return Contrasts(*tables)
     inner, width = interiors(shares), max(_WIDTH, cells.side)
-    sizes = image.sizes(inner) + 1e-6
-    for a, b in zip(*np.triu_indices(count, 1), strict=True):
-        ratio, both = costs[b] - costs[a], inner[a] + inner[b]
-        in_a, in_b = ((ratio * inner[k]).sum() / sizes[k] for k in (a, b))
-        rest = ratio * both - image.counts * (inner[a] * in_a + inner[b] * in_b)
-        squares = (cells.blur(rest, width) ** 2).sum() * 4 * np.pi * (width / cells.side) ** 2
-        mean[a, b] = mean[b, a] = (in_a - in_b) / 2
-        noise[a, b] = noise[b, a] = np.sqrt(squares / (image.sizes(both**2) + 1e-6)) + 1e-3
-        overdispersion[a, b] = overdispersion[b, a] = max(squares / ((rest**2).sum() + 1e-9), 1)
-    return Contrasts(mean, noise, overdispersion)
+    # The mean cost of each texture in each region.
+    means = np.einsum("irc,jrc->ij", costs, inner) / (image.sizes(inner) + np.float32(1e-6))
+    in_a, in_b = means[b, a] - means[a, a], means[b, b] - means[a, b]
+    both = inner[a] + inner[b]
+    expected = inner[a] * in_a[:, None, None] + inner[b] * in_b[:, None, None]
+    rest = (costs[b] - costs[a]) * both - image.counts * expected
+    squares = _squares(cells.blur(rest, width)) * 4 * np.pi * (width / cells.side) ** 2
+    tables[:, a, b] = tables[:, b, a] = (
+        (in_a - in_b) / 2,
+        np.sqrt(squares / (image.sizes(both**2) + 1e-6)) + 1e-3,
+        np.maximum(squares / (_squares(rest) + 1e-9), 1),
+    )
+    return Contrasts(*tables)
+
+
+def _squares(fields: Field) -> Field:
+    return np.einsum("krc,krc->k", fields, fields)
 
 
 def outward_costs(cells: Cells, costs: Field, guide: Field, width: float) -> Field:
@@ -71,12 +84,7 @@ def outward_costs(cells: Cells, costs: Field, guide: Field, width: float) -> Fie
     surprised by a jump that lies on the boundary, while a jump anywhere else has to be paid for.
     `guide` is the shares, blurred over `width` pixels.
     """
-    odds = np.pad(np.log((guide + 1e-3) / (1.001 - guide)), ((0, 0), (1, 1), (1, 1)), mode="edge")
-    odds *= np.float32(_FACING * width / cells.side)
-    weights = np.stack([odds[:, :-2, :-2], odds[:, :-2, 2:], odds[:, 2:, :-2], odds[:, 2:, 2:]], 1)
-    weights -= weights.max(axis=1, keepdims=True)
-    np.exp(weights.clip(-30, out=weights), out=weights)
-    return np.einsum("kqrc,kqrc->krc", weights, costs) / weights.sum(axis=1)
+    return core.facing_mean(costs, guide, _FACING * width / cells.side, cells.threads)
 
 
 def settle(
@@ -89,7 +97,7 @@ def settle(
     """
     cells, area = image.cells, image.cells.side**2
     links = _STIFFNESS * (image.links if inside is None else link_weights(image.prices * inside))
-    wanted = None if inside is None else ndimage.maximum_filter(inside, 3)
+    wanted = None if inside is None else 1 - eroded(~inside)
     width, limit = max(_WIDTH, cells.side), _MOST_EVIDENCE * image.counts
     for _ in range(rounds):
         textures = image.refitted(textures, shares)
@@ -106,8 +114,10 @@ def settle(
             # Jumps keep a strong edge from going to the rougher side, but drown faint texture.
             ratios = plain - plain[k] + noise.clip(max=1) ** 2 * (jumps - jumps[k])
             evidence += shares[k] * (ratios / scales[k]).clip(-limit, limit)
+        if inside is not None:
+            evidence[1:, ~inside] = np.inf
         refund = float(np.interp(image.heaviness(textures, shares), (0, 1), _REFUNDS))
-        shares = best_shares(evidence, links, guide, refund, _SOFTNESS * area)
+        shares = best_shares(cells, evidence, links, guide, refund, _SOFTNESS * area)
         if inside is not None:
             shares *= inside
         if image.sizes(shares).min() < 1:
@@ -130,6 +140,7 @@ def sharpen(
         guide = cells.average(shares, width)
         evidence = outward_costs(cells, costs, guide, width) / np.float32(overdispersion**0.5)
         evidence += area * (_FAR_COST * (1 - guide / _OUT_OF_REACH).clip(0) - pull * guide)
+        evidence[guide < _BARRED] = np.inf
         links = _FINE_STIFFNESS * image.links
-        shares = best_shares(evidence, links, guide, refund, _FINE_SOFTNESS * area)
+        shares = best_shares(cells, evidence, links, guide, refund, _FINE_SOFTNESS * area)
     return shares

@@ -4,9 +4,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from nsgrid._data.geometry import Pair
+from nsgrid._native import core
 
 #: Single-precision values whose last two axes run over cells.
 Field: TypeAlias = NDArray[np.float32]
@@ -19,8 +19,8 @@ class Cells:
     lies on an edge.
     """
 
-    def __init__(self, pixels: Pair, side: float) -> None:
-        self.pixels, self.side = pixels, side
+    def __init__(self, pixels: Pair, side: float, threads: int = 1) -> None:
+        self.pixels, self.side, self.threads = pixels, side, threads
         down, across = (n if side == 1 else int(n / side) | 1 for n in pixels)
         self.shape = down, across
         #: The cell of each row of pixels, and of each column.
@@ -41,14 +41,18 @@ class Cells:
         """Each cell's value on its pixels."""
         return field.take(self.rows, -2).take(self.columns, -1)
 
-    def blur(self, field: NDArray[Any], width: float) -> Field:
+    def blur(self, field: NDArray[Any], width: float, average: bool = False) -> Field:
         """A Gaussian blur whose standard deviation is `width` pixels, with zeros off the grid."""
-        sigma = [0.0] * (field.ndim - 2) + [width / self.side] * 2
-        return ndimage.gaussian_filter(field, sigma, output=np.float32, mode="constant", truncate=3)
+        blurred = core.blur_fields(_flat(field), width / self.side, average, self.threads)
+        return blurred.reshape(field.shape)
 
     def average(self, field: NDArray[Any], width: float) -> Field:
         """The same blur, as a weighted mean of the cells that are on the grid."""
-        return self.blur(field, width) / self.blur(np.ones(self.shape, np.float32), width)
+        return self.blur(field, width, average=True)
+
+    def weighted(self, weights: NDArray[Any]) -> tuple[Any, ...]:
+        """These cells with a weight each, in the form that `core.Patches` takes."""
+        return self.rows, self.columns, np.ascontiguousarray(weights, np.float32), self.threads
 
     def interpolate(self, field: Field) -> Field:
         """A field on any other cells of this image, carried bilinearly onto these."""
@@ -63,3 +67,12 @@ class Cells:
                 field.take(low, axis) * (1 - part) + field.take(low + 1, axis, mode="clip") * part
             )
         return field
+
+
+def eroded(field: NDArray[Any]) -> Field:
+    """The least value among each cell and its neighbours."""
+    return core.erode_fields(_flat(field)).reshape(field.shape)
+
+
+def _flat(field: NDArray[Any]) -> Field:
+    return np.ascontiguousarray(field, np.float32).reshape(-1, *field.shape[-2:])

@@ -69,7 +69,7 @@ def find_regions(
     rng : int, Generator or None
         For ``"merge"``: the seed of its orders. ``"refined"`` uses no random numbers.
     threads : int, optional
-        Checked, but both methods run on one thread.
+        For ``"refined"``. They do not change the result.
     progress : bool or callable, optional
         True draws a bar. A function is called with the stage and the share done.
 
@@ -93,7 +93,7 @@ def find_regions(
     most = as_count(max_regions, "max_regions")
     levels = _as_cutoffs(cutoffs, as_count(candidates, "candidates"))
     grid = Geometry.of(image.shape, spacing)
-    count_threads(threads)
+    workers = count_threads(threads)
     generator = as_generator(rng)
     if method == "merge" and side**2 < least_in_block(len(grids)):
         raise ValueError(
@@ -115,7 +115,7 @@ def find_regions(
             )
             found = Partition(labels, method, tuple(merged), shares)
         else:
-            found = refined_partition([layers for layers, _ in stack], most, report)
+            found = refined_partition([layers for layers, _ in stack], most, workers, report)
         report("Finding regions", 1.0)
     return framed(found, frame)
 

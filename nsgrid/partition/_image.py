@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy import ndimage
 
 from nsgrid._util.checks import Mask
-from nsgrid.partition._cells import Cells, Field
+from nsgrid.partition._cells import Cells, Field, eroded
 from nsgrid.partition._potts import link_weights
 from nsgrid.partition._texture import Layer, Texture
 
@@ -27,19 +26,19 @@ _SHORTEST_BOUNDARY = 8
 class Image:
     """Log-likelihoods add over the layers, which count for less the more they repeat each other."""
 
-    def __init__(self, layers: Sequence[Layer], side: float) -> None:
-        self.layers = layers
+    def __init__(self, layers: Sequence[Layer], side: float, threads: int) -> None:
+        self.layers, self.threads = layers, threads
         self.observed: Mask = np.logical_or.reduce([layer.observed for layer in layers])
         self.size = int(self.observed.sum())
         self._lay_out(side)
         #: The texture of each layer as a whole.
         self.whole = [Texture.white(layer) for layer in layers]
         for _ in range(_FIRST_STEPS):
-            self.whole = [t.refitted(self.cells, np.ones_like(self.counts)) for t in self.whole]
+            self.whole = [t.refitted(self.cells, self.everywhere) for t in self.whole]
         self.weights = self._layer_weights()
 
     def _lay_out(self, side: float) -> None:
-        self.cells = cells = Cells(self.observed.shape, side)
+        self.cells = cells = Cells(self.observed.shape, side, self.threads)
         #: The observed pixels in each cell.
         self.counts = cells.sums(self.observed)
         density = cells.average(self.counts, 2) / side**2
@@ -47,7 +46,7 @@ class Image:
         self.prices = full * (density / _ENOUGH_OBSERVED).clip(_PRICE_IN_GAPS, 1)
         #: The weights that make the price of a boundary its length in pixels.
         self.links = link_weights(self.prices)
-        self.everywhere: Mask = np.ones(cells.shape, bool)
+        self.everywhere = np.ones(cells.shape, np.float32)
 
     def _layer_weights(self) -> list[float]:
         """Evidence is quadratic in the errors, so it correlates as the square of what they do."""
@@ -66,20 +65,21 @@ class Image:
 
     def sizes(self, shares: Field) -> Field:
         """The observed pixels in each region."""
-        return (shares * self.counts).sum(axis=(-2, -1))
+        return np.einsum("...rc,rc->...", shares, self.counts)
 
     def heaviness(self, regions: Sequence[Textures], shares: Field) -> float:
         """That of the regions' tails, on average."""
-        tails = [np.mean([texture.heaviness for texture in textures]) for textures in regions]
-        return float(np.average(tails, weights=self.sizes(shares) + 1e-6))
+        tails = [sum(texture.heaviness for texture in each) / len(each) for each in regions]
+        sizes = self.sizes(shares) + 1e-6
+        return float((sizes * tails).sum() / sizes.sum())
 
-    def costs(self, regions: Sequence[Textures], wanted: Mask | None = None) -> Field:
+    def costs(self, regions: Sequence[Textures], wanted: Field | None = None) -> Field:
         """`[region, quadrant, cell]`: minus the log-likelihood of pixels given that quadrant."""
         wanted = self.everywhere if wanted is None else wanted
         costs = np.zeros((len(regions), 4, *self.cells.shape), np.float32)
         for out, textures in zip(costs, regions, strict=True):
             for texture, whole, weight in zip(textures, self.whole, self.weights, strict=True):
-                out += weight * texture.costs(self.cells, wanted, whole)
+                texture.add_costs(self.cells, wanted, whole, weight, out)
         return costs
 
     def refitted(self, regions: Sequence[Textures], shares: Field) -> list[Textures]:
@@ -95,5 +95,4 @@ class Image:
 
 def interiors(shares: Field) -> Field:
     """Weights that almost leave out the cells on a boundary, whose patches may straddle it."""
-    eroded = ndimage.minimum_filter(shares, 3, axes=(-2, -1))
-    return eroded * np.float32(0.9) + np.float32(0.1) * shares**2
+    return eroded(shares) * np.float32(0.9) + np.float32(0.1) * shares**2

@@ -5,16 +5,13 @@ import math
 import numpy as np
 
 from nsgrid._native import core
-from nsgrid.partition._cells import Field
+from nsgrid.partition._cells import Cells, Field
 
 # With these weights, a straight boundary along an axis or a diagonal has its true length.
 _SIDE = 1 / (1 + math.sqrt(2))
 _CORNER = _SIDE / math.sqrt(2)
 # The solver's steps. From the flows of the guide, more move almost no boundary.
 _STEPS = 60
-# A link counts as along the guide's contours if the guide changes by less than this share of its
-# slope, or hardly at all.
-_ALONG, _FLAT = 0.3, 1e-3
 _ALL, _HEAD, _TAIL = slice(None), slice(None, -1), slice(1, None)
 # The two ends of the links to the right, below, below right and below left, and their weights.
 _LINKS = (
@@ -43,31 +40,17 @@ def boundary_length(shares: Field, weights: Field) -> float:
 
 
 def best_shares(
-    costs: Field, weights: Field, guide: Field, refund: float, softness: float
+    cells: Cells, costs: Field, weights: Field, guide: Field, refund: float, softness: float
 ) -> Field:
     """Each label's share of each cell, which is fractional where costs differ by under `softness`.
 
-    A price on length also shrinks every curved region. So a boundary gets back the share `refund`
-    of its price where it runs along the contours of `guide`, a blur of the present shares. It then
-    pays mostly for being rough. This is the Bregman iteration of Osher, Burger, Goldfarb, Xu and
-    Yin (2005).
+    A boundary gets back the share `refund` of its price where it runs along the contours of
+    `guide`, a blur of the present shares. An infinite cost bars a label from a cell.
     """
-    padded = np.pad(guide, ((0, 0), (1, 1), (1, 1)), mode="edge")
-    down = padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
-    across = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
-    slack = np.sqrt(down**2 + across**2) * np.float32(_ALONG / 4) + np.float32(_FLAT / 2)
-    costs, weights = costs / np.float32(softness), weights / np.float32(softness)
-    flows = np.zeros((len(costs), *weights.shape), np.float32)
-    for link, (here, there, _) in enumerate(_LINKS):
-        flow = np.tanh((guide[there] - guide[here]) / (slack[here] + slack[there]))
-        flow *= weights[link][here]
-        flows[:, link][here] = flow
-        flow *= np.float32(refund)
-        costs[here] += flow
-        costs[there] -= flow
-    shares = core.potts_shares(costs - costs.min(axis=0), weights, flows, _STEPS)
+    shares = core.potts_shares(costs, guide, weights, refund, softness, _STEPS, cells.threads)
     # Textures fitted to evenly split cells would grow alike. Ties stay ties.
-    shares[shares < 0.01] = 0  # Their powers would be subnormal, and slow.
+    shares *= shares >= 0.01  # Their powers would be subnormal, and slow.
     for _ in range(3):
         shares *= shares
-    return shares / shares.sum(axis=0)
+    shares /= shares.sum(axis=0)
+    return shares

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from nsgrid._util.checks import Mask
-from nsgrid.partition._cells import Field
+from nsgrid.partition._cells import Cells, Field
 from nsgrid.partition._image import Image, Textures, interiors
 
 # In pixels: the blurs of each group of features. A change of spectrum may be faint, and need more.
@@ -31,7 +31,9 @@ class Features:
             for k, textures in enumerate(regions):
                 textures[i].errors(cells, shares.argmax(axis=0) == k, errors)
             counts = cells.sums(layer.observed)
-            found = _features(errors, layer.observed, layer.grids[0, 2:-2, 2:-2])
+            found = _features(
+                Cells(cells.pixels, 1, cells.threads), errors, layer.observed, layer.values
+            )
             for group, grids in zip(self.groups, found, strict=True):
                 group += [(cells.sums(grid * layer.observed), counts) for grid in grids]
 
@@ -52,7 +54,7 @@ class Features:
                 yield _above_two_means(np.einsum("i,irc->rc", principal, means), weights)
 
 
-def _features(errors: Field, observed: Mask, level: Field) -> list[list[Field]]:
+def _features(pixels: Cells, errors: Field, observed: Mask, level: Field) -> list[list[Field]]:
     def box(values: Field) -> Field:
         return ndimage.uniform_filter(values.astype(np.float32), 3, mode="constant")
 
@@ -62,12 +64,16 @@ def _features(errors: Field, observed: Mask, level: Field) -> list[list[Field]]:
     spectrum = [np.log(energy)]
     mean = np.tanh(errors[0] / 2).mean(axis=0)
     for band in _BANDS:
-        power = ndimage.gaussian_filter(mean, band, mode="constant", truncate=3) ** 2
+        power = pixels.blur(mean, band) ** 2
         spectrum.append(np.log(power + power.mean() + 1e-9))
     # Correlation along one axis less the other, and along one diagonal less the other.
-    for kernel in ([[0, 1, 0], [-1, 0, -1], [0, 1, 0]], [[1, 0, -1], [0, 0, 0], [-1, 0, 1]]):
-        lagged = ndimage.correlate(bounded, np.array([kernel], np.float32), mode="constant")
-        spectrum.append((bounded * lagged).sum(axis=0))
+    around = np.pad(bounded, ((0, 0), (1, 1), (1, 1)))
+    above, beside, below = around[:, :-2], around[:, 1:-1], around[:, 2:]
+    axes = above[..., 1:-1] + below[..., 1:-1] - beside[..., :-2] - beside[..., 2:]
+    rise = above - below
+    spectrum += [
+        (bounded * lagged).sum(axis=0) for lagged in (axes, rise[..., :-2] - rise[..., 2:])
+    ]
     for covariate in errors[1:]:
         power = covariate**2
         spectrum.append((bounded * covariate / np.sqrt(power + power.mean() + 1e-12)).sum(axis=0))
@@ -80,10 +86,15 @@ def _totals(field: Field) -> Field:
 
 def _above_two_means(values: Field, weights: Field) -> Mask:
     """Above the threshold midway between the means of its two sides (Ridler and Calvard 1978)."""
-    threshold = np.average(values, weights=weights)
+    used = weights > 0
+    inside, weights = values[used], weights[used].astype(float)
+    moments = inside * weights
+    total, count = moments.sum(), weights.sum()
+    threshold = total / count
     for _ in range(10):
-        sides = weights * (values > threshold), weights * (values <= threshold)
-        if not all(side.any() for side in sides):
+        above = inside > threshold
+        if above.all() or not above.any():
             break
-        threshold = np.mean([np.average(values, weights=side) for side in sides])
+        part, size = moments[above].sum(), weights[above].sum()
+        threshold = (part / size + (total - part) / (count - size)) / 2
     return values > threshold

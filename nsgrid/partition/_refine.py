@@ -27,7 +27,7 @@ from nsgrid.partition._texture import Layer
 _CELL_SIDE, _MOST_CELLS = 3, 5000
 
 
-def refined_partition(stack: list[Array], most: int, report: Report) -> Partition:
+def refined_partition(stack: list[Array], most: int, threads: int, report: Report) -> Partition:
     """`stack` has `[row, column, 1 + covariates]` for each layer, with NaN in its gaps."""
     shape, depths = stack[0].shape[:2], [layers.shape[2] for layers in stack]
     check_memory(
@@ -44,7 +44,7 @@ def refined_partition(stack: list[Array], most: int, report: Report) -> Partitio
         hide_spikes(layers)
     stack, condensed = condense(stack)
     side = max(_CELL_SIDE, math.sqrt(math.prod(condensed.shape) / _MOST_CELLS))
-    image = Image([Layer(layers) for layers in stack], side)
+    image = Image([Layer(layers) for layers in stack], side, threads)
 
     search, states = Search(image, least), []
     for state in search.run(most):

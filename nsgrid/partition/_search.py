@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from nsgrid._util.checks import Mask
 from nsgrid.partition._boundaries import (
@@ -20,7 +19,7 @@ from nsgrid.partition._boundaries import (
     settle,
     sharpen,
 )
-from nsgrid.partition._cells import Field
+from nsgrid.partition._cells import Field, eroded
 from nsgrid.partition._image import Image, Textures, interiors
 from nsgrid.partition._potts import boundary_length, link_weights
 from nsgrid.partition._proposals import Features
@@ -129,7 +128,7 @@ class Search:
         self, region: int, textures: Textures, inside: Mask, features: Features
     ) -> Iterator[_Split]:
         image = self.image
-        before = image.costs([textures], ndimage.maximum_filter(inside, 3))
+        before = image.costs([textures], 1 - eroded(~inside))
         whole = _total_cost(image, before, inside[None].astype(np.float32))
         links = link_weights(image.prices * inside)
 
