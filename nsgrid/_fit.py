@@ -76,7 +76,7 @@ def fit(
     ----------
     y : (rows, columns) array, or a stack (layers, rows, columns)
         NaN or a mask marks a gap. For a DataArray, the fit's grids are DataArrays too. A stack, of
-        up to about eight layers, may also be a list or a dict of grids. Its layers share one
+        at most 12 layers, may also be a list or a dict of grids. Its layers share one
         partition, and each variance and nugget becomes a matrix between them.
     covariates : a grid, a stack of grids (named x0, x1, …) or a dict of grids
         A pixel that lacks a covariate is left out of the fit, with a warning.
@@ -84,7 +84,7 @@ def fit(
         White noise in a covariate biases its slopes. None takes the covariates as exact, and "auto"
         estimates each one's noise in each region. A dict gives, by name, the noise's variance, a
         list of one for each region, or "auto". The fit is then on the denoised covariates, and the
-        slopes' intervals include the uncertainty of the denoising.
+        slopes' intervals include the uncertainty of the denoising. It is not for a stack.
     regions : "auto", labels, a Partition, or None
         "auto" calls `find_regions`. None fits a stationary model: `shared` and a global mean.
     weights : (q, rows, columns) array
@@ -125,6 +125,18 @@ def fit(
     -------
     Fit, or JointFit for a stack
         If the solver did not converge, `converged` is False and a RuntimeWarning is given.
+
+    References
+    ----------
+    Muyskens, Guinness and Fuentes (2018), arXiv:1809.06904. See docs/method.md.
+
+    Examples
+    --------
+    >>> y = nsgrid.Covariance((30, 40), shared=QuasiMatern(1, 3, 0.8, 0.1)).sample(rng=0)
+    >>> result = fit(y, regions=None, shared=QuasiMatern(smoothness=0.8))
+    >>> low, high = result.parameters["shared.range"].interval
+    >>> bool(low < 3 < high)
+    True
     """
     seed = int(as_generator(rng).integers(2**53))
     settings = _settings(probes, probe_design, solver, preconditioner, seed)

@@ -19,7 +19,8 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> ChiSquareTest:
 
     Use the same `rng` for both fits: most of their Monte Carlo error then cancels. The χ²
     distribution does not apply to regions that were found from the same data, and is conservative
-    where the smaller model puts a variance at 0.
+    where the smaller model puts a variance at 0. A warning says if the means are not nested. That
+    the kernels are nested is for you to ensure.
 
     Returns
     -------

@@ -122,7 +122,8 @@ class Fit:
     def parameters(self) -> dict[str, Parameter]:
         """What was estimated, by names such as "mean[0].intercept" and "local[1].range".
 
-        Each has a `value`, a `std_error`, a 95% `interval` and a `status`.
+        Each has a `value`, a `std_error`, a 95% `interval` and a `status`. Unless that is "ok", it
+        is "lower bound", "upper bound" or "unidentified", and the interval is open.
         """
         return dict(self._parts.estimate.parameters)
 
@@ -283,6 +284,8 @@ class Fit:
         Name two regions, as in `compare("region[0]", "region[1]")`, to test that they have one
         texture: the same semivariances at 1, 4 and 16 pixels and, where the kernels allow for it,
         the same dependence on direction. Their levels and slopes may differ.
+
+        The result has the test's `statistic`, `df` and `p_value`.
         """
         statistic, df = wald_test(self._parts, name_a, name_b)
         return ChiSquareTest(statistic, df, float(special.chdtrc(df, statistic)))
