@@ -203,19 +203,20 @@ def main(arguments=None):
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"there is no study {sorted(unknown)}; choose from {', '.join(STUDIES)}")
 
-    rows, missed, n = [], False, options.replicates
+    missed, n = [], options.replicates
     for study in map(STUDIES.get, options.studies or STUDIES):
+        rows = []
         for (event, target), rate in rates(study, n, options.seed).items():
             rows.append([study.__doc__, event, f"{rate:.1f}%"])
             if target and not target[0] <= rate <= target[1]:
-                print(*rows[-1], "is outside {} to {}%".format(*target), sep=": ", file=sys.stderr)
-                missed = True
-    print(markdown(["Data", "Event", "Rate"], rows))
+                missed.append("Outside {} to {}%: {}".format(*target, "; ".join(rows[-1])))
+        print(markdown(["Data", "Event", "Rate"], rows), end="\n\n", flush=True)
     print(
-        f"\n{n} data sets each, so a true rate of 5% or 95% has a standard error of "
+        f"{n} data sets each, so a true rate of 5% or 95% has a standard error of "
         f"{100 * math.sqrt(0.05 * 0.95 / n):.1f} points. CPU time: {time.process_time():.0f} s."
     )
-    return int(missed)
+    print(*missed, sep="\n")
+    return int(bool(missed))
 
 
 if __name__ == "__main__":

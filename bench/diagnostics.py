@@ -10,6 +10,7 @@ import collections
 import sys
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -63,6 +64,11 @@ def scene(rng):
     return made.y, {"regions": made.regions}
 
 
+def with_covariate(rng, noise):
+    signal = Covariance(SHAPE, shared=replace(texture(rng), nugget=0)).sample(rng=rng)
+    return image(rng) + signal, {"covariates": rng.normal(signal, noise**0.5)}
+
+
 #: What is planted: the problem to be named, if any, and a maker of (image, options of the fit).
 CASES = {
     "Nothing, one region": (None, lambda rng: (image(rng), {})),
@@ -74,6 +80,8 @@ CASES = {
     "The top 2% clipped": ("clipping", clipped),
     "An anisotropy of 0.4": ("anisotropy", stretched),
     "A range of 2 held at 30": ("variogram", wrong_range),
+    "Nothing, an exact covariate": (None, lambda rng: with_covariate(rng, 0)),
+    "2% of noise in a covariate": ("covariate_noise", lambda rng: with_covariate(rng, 0.02)),
 }
 
 
