@@ -14,6 +14,7 @@ from nsgrid import Covariance, QuasiMatern
 from nsgrid._cli import main
 from nsgrid._result import parts_of
 from nsgrid.estimation import denoise
+from nsgrid.estimation._denoising import fit_noise
 
 SHAPE = 48, 72
 HALVES = np.indices(SHAPE)[1] // 36
@@ -56,6 +57,27 @@ def test_noise_that_differs_by_region_is_reported_and_corrected(gappy):
     for key in SLOPES:
         assert_near(known.parameters[key], 1)
         assert known.parameters[key].std_error < fit.parameters[key].std_error
+
+
+def test_the_image_reveals_noise_that_a_rough_covariate_hides():
+    slopes = []
+    for seed in range(2, 7):
+        signal = draw(seed, QuasiMatern(1, 2, 0.4))
+        y, x = signal + REST, np.random.default_rng(seed).normal(signal, 0.02**0.5)
+        message = parts_of(nsgrid.fit(y, covariates=x, regions=None)).noise_warning
+        slopes.append(float(message.split("to about ")[1].split()[0]))
+        assert parts_of(nsgrid.fit(y, covariates=signal, regions=None)).noise_warning is None
+    assert np.median(slopes) == pytest.approx(1, abs=0.04)
+
+
+def test_a_sample_of_the_pixels_does_not_overstate_its_evidence_of_noise():
+    x = np.where(np.random.default_rng(0).random(SHAPE) < 0.3, np.nan, X)
+    layout = parts_of(nsgrid.fit(x, regions=None, shared=QuasiMatern(1, 1, 1, 1))).problem.layout
+    few, every = (
+        next(fit_noise(layout, {"x": x}, {"x": "auto"}, (), budget)).variance[1]
+        for budget in (250, 40_000)
+    )
+    assert 2 * every < few < 5 * every
 
 
 def test_noise_is_found_under_two_scales():

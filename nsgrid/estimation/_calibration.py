@@ -23,8 +23,9 @@ from nsgrid.linalg import ConvergenceError, Model, System
 
 # In the energy norm, for the design's columns, which only weigh small corrections.
 _TOLERANCE = 1e-4
-# The stencils that the check may spend on each kernel. They hold most pixels unless gaps are many.
-_CHECK_BUDGET = 300
+# The stencils that the check may spend on each kernel: one for this many pixels, within these
+# counts. That keeps it cheaper than the fit, and they hold most pixels unless gaps are many.
+_PIXELS_A_STENCIL, _CHECK_BUDGETS = 10, (300, 4000)
 # An estimate of noise is taken seriously at this many standard errors, in one region or over all.
 # An exact covariate then raises a false alarm in about one region out of 160.
 _EVIDENT = 2.5
@@ -183,22 +184,63 @@ def noise_warning(problem: Problem, estimate: Estimate) -> str | None:
         problem.layout.release_memory()
 
 
+def _evident_noise(problem: Problem, estimate: Estimate, fits: list[NoiseFit]) -> Array:
+    """The grid of one covariate's expected noise; 0 unless it or the image shows that there is any.
+
+    In a rough covariate, noise looks much like signal, but the image follows only the signal. The
+    image then says how much there is, up to the most that the covariate allows.
+    """
+    evidence = [fit.evidence for fit in fits]
+    evident = max(*evidence, sum(evidence) / math.sqrt(len(fits))) > _EVIDENT
+    noise = np.zeros(problem.y.shape)
+    for fit in fits:
+        noise += fit.noise() * (1 if evident or not fit.evidence else 1 + _EVIDENT / fit.evidence)
+        fit.release_memory()
+    return noise if evident else noise * _share_ignored(problem, estimate, fits[0].name, noise)
+
+
+def _share_ignored(problem: Problem, estimate: Estimate, name: str, part: Array) -> float:
+    """The share of a part of a covariate that the image does not follow; 0 if within chance.
+
+    This is a score test for adding the part to the mean, in the manner of Hausman (1978),
+    Econometrica 46, 1251–1271.
+    """
+    regression, layout = problem.regression, problem.layout
+    slopes = (regression.to_user @ estimate.coefficients).reshape(regression.n_groups, -1)
+    field = np.zeros(part.shape)
+    for group, slope in enumerate(slopes[:, 1 + list(regression.covariates).index(name)]):
+        field += np.where(layout.observed & regression.inside(group), slope * part, 0)
+    field = field.reshape(1, -1) / problem.scale
+    system = System(layout, problem.standardise(estimate.model))
+    weights = system.solve(field, _TOLERANCE, in_energy=True).checked().x
+
+    def product(grid: Array) -> float:
+        seen = np.where(layout.observed.ravel(), grid.ravel(), 0)[None]
+        return float(core.gram(weights, seen, layout.threads)[0, 0])
+
+    explained = np.array([product(regression.column(i)) for i in range(regression.size)])
+    explained /= problem.scale
+    variance = product(field) - explained @ estimate.coefficient_covariance @ explained
+    score = product((problem.y - regression.surface(estimate.coefficients)) / problem.scale)
+    if variance > _TOLERANCE * product(field) and -score > _EVIDENT * math.sqrt(variance):
+        return min(-score / variance, 1.0)
+    return 0.0
+
+
 def _noise_warning(problem: Problem, estimate: Estimate) -> str | None:
     layout, measured = problem.layout, problem.regression.covariates
     declared = estimate.calibration.option if estimate.calibration else {}
     unknown: Noise = {name: "auto" for name in measured if name not in declared}
     if not unknown:
         return None
-    fits = list(fit_noise(layout, measured, unknown, estimate.model, _CHECK_BUDGET))
+    budget = int(np.clip(layout.n_observed // _PIXELS_A_STENCIL, *_CHECK_BUDGETS))
+    fits = list(fit_noise(layout, measured, unknown, estimate.model, budget))
     covariates, noisy = dict(measured), []
     for name in unknown:
         own = [fit for fit in fits if fit.name == name and fit.has_signal]
-        evidence = [fit.evidence for fit in own]
-        if own and max(*evidence, sum(evidence) / math.sqrt(len(own))) > _EVIDENT:
+        if own and (noise := _evident_noise(problem, estimate, own)).any():
             noisy.append(name)
-            for fit in own:
-                covariates[name] = covariates[name] - fit.noise()
-                fit.release_memory()
+            covariates[name] = covariates[name] - noise
     if not noisy:
         return None
 

@@ -204,8 +204,8 @@ def fit_noise(
                 continue
             problem = Problem.of(grid, Regression(region, {}, "global"))
             kernel = family(None, None, None, None if variance == "auto" else variance, *directions)
-            estimation, found = _fit_scales(problem, kernel, budget)
-            at, covariance = found.best, vector_covariance(estimation.space, found.best)
+            estimation, found, thinning = _fit_scales(problem, kernel, budget)
+            at, covariance = found.best, thinning * vector_covariance(estimation.space, found.best)
             problem.release_memory()
             fit = NoiseFit(name, k, estimation, at.x, covariance, at.coefficients, found.converged)
             if sum(fit.variance) > _NEGLIGIBLE * problem.scale**2:
@@ -214,22 +214,28 @@ def fit_noise(
 
 def _fit_scales(
     problem: Problem, kernel: Matern | QuasiMatern, budget: int
-) -> tuple[Estimation, Maximum]:
-    """The kernel alone, or with a second scale if that lowers BIC."""
+) -> tuple[Estimation, Maximum, float]:
+    """The kernel alone, or with a second scale if that lowers BIC; and the sample's thinning.
+
+    A sample of the stencils has that many times the variance, in estimates and in chance gains.
+    """
     one = Estimation(problem, (kernel,))
     first = one.search(one.starts(None), budget)
     # A score test spares most covariates the dearer search.
     short, long = (type(kernel)(None, n * one.space.pixel, _FINE_SMOOTHNESS, 0) for n in _TRIED)
     wider = Estimation(problem, (short + long + kernel,))
-    at = wider.approximate(budget)[0](np.concatenate([wider.space.lower[:2], first.best.x]))
-    if at.score @ solve_normal(at.information, at.score) / 2 < _PROMISING_GAIN:
-        return one, first
+    objective, thinning = wider.approximate(budget)
+    at = objective(np.concatenate([wider.space.lower[:2], first.best.x]))
+    if at.score @ solve_normal(at.information, at.score) / 2 < _PROMISING_GAIN * thinning:
+        return one, first, thinning
     fine = replace(kernel, smoothness=_FINE_SMOOTHNESS, nugget=0)
     two = Estimation(problem, (fine + kernel,))
     second = two.search(two.starts(None), budget)
     penalty = (two.n_parameters - one.n_parameters) * math.log(problem.layout.n_observed) / 2
-    better = second.converged and second.best.log_likelihood > first.best.log_likelihood + penalty
-    return (two, second) if better else (one, first)
+    gain = (second.best.log_likelihood - first.best.log_likelihood) / thinning
+    return (
+        (two, second, thinning) if second.converged and gain > penalty else (one, first, thinning)
+    )
 
 
 def _is_noiseless(grid: Array, observed: Mask) -> bool:
