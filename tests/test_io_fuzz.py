@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from nsgrid.io import Grid, read, write
+from nsgrid.io._crs import metres
+from nsgrid.io._dates import dates_in, decoded
 from nsgrid.io._request import Request
 from nsgrid.io.formats.arrays.classic import check_complete
 from nsgrid.io.formats.gdal import microscopy
@@ -139,3 +141,27 @@ def test_damaged_tiff_descriptions(tmp_path, clean):
         assert np.isfinite(list(packing.values())).all()
         sized += spacing != (1, 1)
     assert 0 < sized < ROUNDS
+
+
+@pytest.mark.parametrize("clean", [b"ndvi_2024-05-17T10:30:05.tif", b"MOD11A1.A2024138.1030"])
+def test_damaged_dates_in_names(clean):
+    rng, dated = random.Random(clean), 0
+    for _ in range(ROUNDS):
+        dates = dates_in([mutate(clean, rng).decode(errors="replace")])
+        assert dates is None or np.datetime64("1899-12") < dates[0] < np.datetime64("2203")
+        dated += dates is not None
+    assert 0 < dated < ROUNDS
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_damaged_units():
+    pytest.importorskip("cftime")
+    rng, sized, dated = random.Random(0), 0, 0
+    for _ in range(ROUNDS):
+        size = metres(mutate(b"1.5e2 km", rng).decode(errors="replace"))
+        assert size is None or 0 <= size < np.inf
+        units = mutate(b"days since 1981-12-31 00:00:00", rng).decode(errors="replace")
+        times = decoded(np.arange(3.0), {"units": units})
+        assert times.shape == (3,)
+        sized, dated = sized + bool(size), dated + (times.dtype.kind == "M")
+    assert 0 < sized < ROUNDS and 0 < dated < ROUNDS

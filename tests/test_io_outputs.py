@@ -347,3 +347,16 @@ def test_units_with_a_factor_and_axes_known_only_by_a_hint(tmp_path, units, size
     with rasterio.open(tmp_path / "b.tif") as file:
         assert file.read(1)[file.index(2 * size, 0)] == values[2, 0]
         assert file.res == (size, size)
+
+
+@pytest.mark.parametrize("command", ["fill -o out.zarr", "fit --regions none -o out"])
+def test_the_command_replaces_its_own_zarr_stores(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    y, spreads = np.random.default_rng(0).normal(size=(12, 14)), []
+    y[4, 5] = np.nan
+    for factor in (1, 10):
+        write("in.zarr", factor * y)
+        assert main([*command.split(), "in.zarr", "--figure", "none"]) == 0
+        output = "out.zarr" if "fill" in command else "out/residuals.zarr"
+        spreads.append(np.nanstd(read(output).values))
+    assert_allclose(spreads[1], 10 * spreads[0], rtol=0.01)

@@ -331,3 +331,24 @@ def test_other_formats_in_text_are_not_taken_for_a_matrix(tmp_path, start, cause
     (tmp_path / "a.txt").write_text(start + "1 2 3\n4 5 6\n")
     with pytest.raises(ValueError, match=cause):
         read("a.txt")
+
+
+@pytest.mark.parametrize(
+    ("header", "key"),
+    [
+        ("ncols 3\nn_rows 2\nxllcorner 0\nyllcorner 0\ncellsize 2", "NROWS"),
+        ("ncols 3\nnrows 2\nxll 0\nyllcorner 0\ncellsize 2", "XLLCORNER"),
+        ("nord: 4\nsouth: 0\neast: 6\nwest: 0\nrows: 2\ncols: 3", "NORTH"),
+    ],
+)
+def test_a_grid_with_a_spoilt_header_is_not_taken_for_a_matrix(tmp_path, header, key):
+    (tmp_path / "a.asc").write_text(f"{header}\n1 2 3\n4 5 6\n")
+    with pytest.raises(ValueError, match=f"needs a line with {key}"):
+        read("a.asc")
+
+
+def test_gslib_with_several_titles_and_a_matrix_under_notes_that_count(tmp_path):
+    (tmp_path / "a.dat").write_text("Site 4\nRun B\n(3x2x1)\n1\nAu\n1\n2\n3\n4\n5\n6\n")
+    assert_array_equal(read("a.dat").values, [[4, 5, 6], [1, 2, 3]])
+    (tmp_path / "b.dat").write_text("Site B\nRun B\n1 sample of rock\nAu\n1\n2\n4\n")
+    assert_array_equal(read("b.dat").values, [[1], [2], [4]])

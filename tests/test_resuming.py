@@ -59,6 +59,7 @@ def values():
         own_kernel,
         lambda scale: nsgrid.Stationary(lambda dy, dx: np.exp(-np.hypot(dy, dx) / scale)),
         lambda scale: functools.partial(np.multiply, scale),
+        lambda scale: functools.wraps(np.mean)(lambda x: scale * np.mean(x)),
         lambda bound: (None, bound),
         lambda row: Y[row, 0] < Y,
         lambda n: labelled(units="m" * n),
@@ -138,4 +139,35 @@ def test_an_edit_to_a_module_that_a_kernel_calls_is_seen(tmp_path, file):
     for power in (1, 2, 1):
         path.write_text(f"def decay(dy, dx): return 0.5 ** (dy**2 + dx**2) ** ({power} / 2)")
         keys.append(fingerprint("fit", Y, {"shared": kernel}))
+    assert keys[0] == keys[2] != keys[1]
+
+
+def test_an_edit_to_a_module_that_a_kernel_imports_as_it_runs_is_seen(tmp_path, monkeypatch):
+    def decay(dy, dx):
+        from own_rates import RATE
+
+        return np.exp(-RATE * np.hypot(dy, dx))
+
+    monkeypatch.syspath_prepend(tmp_path)
+    keys = []
+    for rate in (1, 2, 1):
+        (tmp_path / "own_rates.py").write_text(f"RATE = {rate}")
+        keys.append(fingerprint("fit", Y, {"shared": nsgrid.Stationary(decay)}))
+    assert keys[0] == keys[2] != keys[1]
+
+
+def test_a_gstools_model_has_a_key_of_its_own():
+    gstools = pytest.importorskip("gstools")
+    kernels = (nsgrid.interop.from_gstools(gstools.Stable(dim=2, alpha=a)) for a in (1, 1.5, 1))
+    keys = [fingerprint("fit", Y, {"shared": kernel}) for kernel in kernels]
+    assert keys[0] == keys[2] != keys[1]
+
+
+def test_code_that_many_functions_share_is_read_once():
+    def twice(inner):
+        left, right = (lambda: inner()), (lambda: -inner())
+        return lambda: left() + right()
+
+    functions = [functools.reduce(lambda f, _: twice(f), range(40), f) for f in (min, max, min)]
+    keys = [fingerprint("fit", Y, {"new": each}) for each in functions]
     assert keys[0] == keys[2] != keys[1]

@@ -121,12 +121,12 @@ def _from_logarithms(
 
 def _plan_files(path: Path, inputs: Inputs, options: argparse.Namespace) -> dict[str, Path]:
     """The files to write, each known to be writable before the work starts."""
-    check_output(path, inputs.grid, inputs.paths)
     files = {"mean": path, "std": std_path(path)}
+    for each in files.values():
+        check_output(each, inputs.grid, inputs.paths)
     if can_draw(options.figure):
         files["figure"] = path.with_name(f"{path.stem}_figure.{options.figure}")
-    for each in files.values():
-        check_writable(each, inputs.paths)
+        check_writable(files["figure"], inputs.paths)
     return files
 
 

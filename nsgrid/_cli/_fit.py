@@ -128,9 +128,11 @@ def _plan_files(folder: Path, inputs: Inputs, options: argparse.Namespace) -> di
         if inputs.covariates and inputs.y.ndim == 2:
             names["exploration"] = f"exploration.{options.figure}"
     files = {key: folder / name for key, name in names.items()}
-    for path in files.values():
-        check_writable(path, inputs.paths)
-    check_output(files["regions"], inputs.grid, inputs.paths)
+    for key, path in files.items():
+        if key in ("regions", "residuals", "confidence"):
+            check_output(path, inputs.grid, inputs.paths)
+        else:
+            check_writable(path, inputs.paths)
     return files
 
 

@@ -10,7 +10,7 @@ from nsgrid._util.checks import count_threads
 from nsgrid._util.limits import BYTES_PER_THREAD, address_room
 from nsgrid._util.memory import check_memory, require_room
 
-# Measured: 33 MB for the extension with pyFFTW and Dask, and a buffer of 34 MB for each of the
+# Measured: at most 33 MB for the extension with pyFFTW, and a buffer of 34 MB for each of the
 # OpenBLAS in NumPy and that in SciPy. The rest is for other builds.
 _LIBRARY_BYTES = 128 * 10**6
 # FFTW's plans, and the sample of pixels that a search starts from, however small the grid is.

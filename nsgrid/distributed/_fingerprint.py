@@ -3,8 +3,11 @@
 A value is taken apart as `pickle` would take it, so no option or class needs to be known here.
 """
 
+import contextlib
 import copyreg
+import dis
 import hashlib
+import importlib
 import secrets
 import sys
 import types
@@ -18,6 +21,7 @@ from nsgrid._result import Fit, parts_of
 from nsgrid._util.version import version
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, PurePath, np.dtype
+_DEFINITIONS = type, types.FunctionType, types.ModuleType
 # The code of these is known by its name: it changes no result, or comes with nsgrid's version.
 _TRUSTED = {"nsgrid", "numpy", "scipy", "pandas", "xarray", *sys.stdlib_module_names}
 
@@ -27,7 +31,7 @@ def fingerprint(work: str, y: Any, options: Mapping[str, Any]) -> str:
     settings = {name: options[name] for name in sorted(options) if name != "threads"}
     digest = hashlib.sha256()
     try:
-        for part in _parts([version(), work, y, settings], ()):
+        for part in _parts([version(), work, y, settings], (), {}):
             digest.update(hashlib.sha256(part).digest())
     except (TypeError, ValueError, OSError, RecursionError):
         # What cannot be compared is never resumed.
@@ -35,26 +39,34 @@ def fingerprint(work: str, y: Any, options: Mapping[str, Any]) -> str:
     return f"{work}-{digest.hexdigest()[:32]}"
 
 
-def _parts(value: Any, outer: tuple[int, ...]) -> Iterator[bytes]:
-    """`outer` has the identities of the values that hold this one, which may hold them in turn."""
+def _parts(value: Any, outer: tuple[int, ...], code: dict[Any, int]) -> Iterator[bytes]:
+    """`outer` has the identities of the values that hold this one, which may hold them in turn.
+
+    `code` numbers the definitions met so far. Each is taken apart once, however many others use it.
+    """
     if isinstance(value, _PLAIN):
         yield repr(value).encode()
+    elif isinstance(value, _DEFINITIONS) and value in code:
+        yield f"definition {code[value]}".encode()
     elif id(value) in outer:
         yield f"outer value {outer.index(id(value))}".encode()
     elif isinstance(value, np.ndarray | np.generic):
         array = np.asarray(value)
         yield f"{array.dtype} {array.shape}".encode()
-        yield from _parts(array.tolist(), outer) if array.dtype.hasobject else [array.tobytes()]
+        boxed = array.dtype.hasobject
+        yield from _parts(array.tolist(), outer, code) if boxed else [array.tobytes()]
         yield np.ma.getmaskarray(value).tobytes()
     else:
+        if isinstance(value, _DEFINITIONS):
+            code[value] = len(code)
         members = _members(value)
         yield f"{len(members)} members".encode()
         for each in members:
-            yield from _parts(each, (*outer, id(value)))
+            yield from _parts(each, (*outer, id(value)), code)
 
 
 def _members(value: Any) -> list[Any]:
-    if isinstance(value, type | types.FunctionType | types.CodeType | types.ModuleType):
+    if isinstance(value, (*_DEFINITIONS, types.CodeType)):
         return _definition(value)
     if isinstance(value, Mapping):
         return ["mapping", *value.items()]
@@ -92,8 +104,12 @@ def _definition(value: Any) -> list[Any]:
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     name = [value.__module__, value.__qualname__]
-    if str(value.__module__).partition(".")[0] in _TRUSTED:
-        return name
+    home, cells = value.__module__, []
+    if isinstance(value, types.FunctionType):  # A wrapper takes the name of what it wraps.
+        home = value.__globals__.get("__name__")
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+    if release := _release(str(home)):
+        return [*name, release, cells]
     if isinstance(value, type):
         own = {
             key: getattr(each, "fget", getattr(each, "func", getattr(each, "__func__", each)))
@@ -104,18 +120,24 @@ def _definition(value: Any) -> list[Any]:
         fields = getattr(value, "__dataclass_fields__", {}).values()
         return [*name, value.__bases__, own, [each.metadata for each in fields]]
     used = {key: value.__globals__.get(key) for key in _names_in(value.__code__)}
-    cells = [cell.cell_contents for cell in value.__closure__ or ()]
-    return [*name, value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+    defaults = value.__defaults__, value.__kwdefaults__
+    imported = list(_imported_in(value.__code__, value.__globals__.get("__package__")))
+    return [*name, value.__code__, *defaults, cells, used, imported]
+
+
+def _release(module: str) -> str:
+    """What stands for the code of an installed library. Other code has none, and must be read."""
+    if (name := module.partition(".")[0]) in _TRUSTED:
+        return name
+    package = sys.modules.get(name)
+    installed = "-packages" in str(getattr(package, "__file__", ""))
+    return str(getattr(package, "__version__", "")) if installed else ""
 
 
 def _contents(module: types.ModuleType) -> list[Any]:
-    """An installed library's version, or else the source of the module or package."""
-    package, known = module.__name__.partition(".")[0], vars(module)
-    if package in _TRUSTED:
-        return []
-    release = getattr(sys.modules.get(package), "__version__", None)
-    if release and "-packages" in str(known.get("__file__")):
-        return [str(release)]
+    if release := _release(module.__name__):
+        return [release]
+    known = vars(module)
     files = [each for folder in known.get("__path__", ()) for each in Path(folder).rglob("*.py")]
     return [Path(each).read_bytes() for each in sorted(files) or [known.get("__file__")] if each]
 
@@ -125,3 +147,16 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
     for each in code.co_consts:
         if isinstance(each, types.CodeType):
             yield from _names_in(each)
+
+
+def _imported_in(code: types.CodeType, package: str | None) -> Iterator[types.ModuleType]:
+    """The packages that a function imports as it runs, which are not among its globals."""
+    names = {each.argval for each in dis.get_instructions(code) if each.opname == "IMPORT_NAME"}
+    # The import may be relative to the function's own package.
+    roots = {name.partition(".")[0] for name in [*names, package or ""]} if names else set()
+    for root in sorted(roots - _TRUSTED - {""}):
+        with contextlib.suppress(ImportError):
+            yield importlib.import_module(root)
+    for each in code.co_consts:
+        if isinstance(each, types.CodeType):
+            yield from _imported_in(each, package)

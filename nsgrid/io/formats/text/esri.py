@@ -41,9 +41,11 @@ _ANGLE = re.compile(r"([\d.]+)(?::([\d.]+))?(?::([\d.]+))?([nsew])", re.IGNORECA
 
 
 def is_esri(head: str) -> bool:
+    """Even with a line of its header spoilt: as a matrix, it would lose its place and its gaps."""
     found = set(_header(head))
-    placed = any(key.startswith("xll") for key in found)
-    return ({"ncols", "nrows"} <= found and placed) or {"north", "rows", "cols"} <= found
+    if any(key.startswith(("xll", "yll")) for key in found):
+        return bool(found & {"ncols", "nrows"})
+    return len(found & {"north", "south", "east", "west", "rows", "cols"}) >= 5
 
 
 def _header(text: str) -> dict[str, str]:
@@ -78,7 +80,7 @@ def read_esri(request: Request) -> Grid:
     if rows % 1 or columns % 1:
         raise request.error("its header needs whole numbers of rows and columns.")
     request.check_size(int(rows), int(columns))
-    if grass := "north" in header:
+    if grass := "north" in header or "south" in header:
         dy, dx = (field("north") - field("south")) / rows, (field("east") - field("west")) / columns
         y, x = field("south") + dy / 2, field("west") + dx / 2
     else:

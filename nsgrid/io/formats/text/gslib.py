@@ -24,6 +24,8 @@ _COUNTS = re.compile(r"\s*([1-9][0-9]{0,2})((?:\s+[-+]?[0-9.][-+0-9.,eEdD]*)*)(\
 _SIZE_IN_TITLE = re.compile(
     r"\((\d{1,9}) ?[x×] ?(\d{1,9})(?: ?[x×] ?(\d{1,9}))?\)|^([\d\s.eE+-]+)$", re.I
 )
+# The format has one line of title, but people add more.
+_MOST_TITLES = 8
 # GSLIB's programs leave out values beyond their trimming limits, which are customarily these.
 _TRIMMED = 1e21
 # What they write where they made no estimate, and what SGeMS does.
@@ -32,8 +34,9 @@ _MARKERS = -999.0, -9966699.0
 
 def _names(lines: list[str]) -> tuple[int, list[str]] | None:
     """The line that counts the columns, and their names, if the text starts as the format does."""
-    for start in (1, 0):  # A blank title has been passed over.
-        if match := _COUNTS.fullmatch("".join(lines[start : start + 1])):
+    for start in (1, 0, *range(2, _MOST_TITLES + 1)):  # A blank title has been passed over.
+        match = _COUNTS.fullmatch("".join(lines[start : start + 1]))
+        if match and not (start > 1 and match[3]):  # Further down, "2 samples" is only a note.
             end = start + 1 + int(match[1])
             names = lines[start + 1 : end]
             first = _cells("".join(lines[end : end + 1]), len(names))
@@ -60,7 +63,7 @@ def is_gslib(head: str) -> bool:
 
 def read_gslib(request: Request) -> Grid:
     lines = [(number, line) for number, line in read_lines(request) if line.strip()]
-    if not (found := _names([line for _, line in lines[:1002]])):
+    if not (found := _names([line for _, line in lines[:1010]])):
         raise request.error("its GSLIB header is not followed by rows of numbers.")
     start, names = found
     rows = [(number, _cells(line, len(names))) for number, line in lines[start + 1 + len(names) :]]
@@ -74,7 +77,8 @@ def read_gslib(request: Request) -> Grid:
     table = replace(table, numbers=np.where(gaps, np.nan, numbers))
     if axes:
         return read_points(request, table, axes)
-    return _read_grid(request, table, _definition(lines[start][1], lines[0][1] if start else ""))
+    title = lines[start - 1][1] if start else ""
+    return _read_grid(request, table, _definition(lines[start][1], title))
 
 
 def _definition(counts: str, title: str) -> list[float]:
