@@ -199,6 +199,25 @@ def test_the_few_fields_of_a_large_grid_are_enough(name, monkeypatch):
     assert std_error(fit.predict()[1], covariance, np.isnan(y)) < 0.02
 
 
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Matern(16, 30, 0.5, 0),
+        Matern(1, 3, 1.5, 0.01, 0.5, 1),
+        QuasiMatern(1, 5, 0.5, 0.05),
+    ],
+)
+def test_probes_measure_a_slight_excess(kernel, monkeypatch):
+    monkeypatch.setattr(_variance, "_CHEAP_PIXELS", 0)
+    monkeypatch.delattr(_variance, "_Simulation")
+    y = make_scene("mild", (36, 44), gaps="clouds", rng=3).y
+    std = nsgrid.fit(y, regions=None, shared=kernel).predict()[1]
+    covariance = dense_kriging(y, np.ones((y.size, 1)), shared=kernel)[1]
+    assert std_error(std, covariance, np.isnan(y)) < 0.012
+    exact = np.diag(covariance).reshape(y.shape)
+    assert abs(np.mean(std[np.isnan(y)] ** 2 / exact[np.isnan(y)]) - 1) < 0.005
+
+
 def test_a_rough_std_is_said(monkeypatch):
     monkeypatch.setattr(_variance, "_MOST_FIELDS", 8)
     monkeypatch.setattr(_variance, "_MOST_PIXELS", 0)

@@ -33,7 +33,8 @@ class Kriging:
         #: The same grid without gaps.
         self.whole = without_gaps(layout)
         self.whole.scratch = self.layout.scratch
-        self._data = make_system(self.layout, model)
+        #: The covariance of the data.
+        self.system = make_system(self.layout, model)
         self._everywhere = make_system(self.whole, model)
         #: The variance of each pixel's white noise.
         self.nuggets = self._measure_nuggets()
@@ -55,7 +56,7 @@ class Kriging:
     def solve(self, grids: Array, tolerance: float) -> Array:
         """K⁻¹ times the observed part of each grid, to a relative error in the energy norm."""
         fields = np.where(self.observed, grids, 0)
-        return self._data.solve(fields, tolerance, in_energy=True).checked().x
+        return self.system.solve(fields, tolerance, in_energy=True).checked().x
 
     def spread(self, solutions: Array, *, noise: bool = True) -> Array:
         """The predictions on every pixel that `solutions` stand for."""

@@ -18,10 +18,10 @@ from nsgrid.prediction._cokriging import make_kriging
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._variance import kriging_variance
 
-# Relative errors in the energy norm: for the data, and for the columns of the design. The
-# data's shows in the mean itself, and the design's only in a small correction.
-_DATA_TOLERANCE = 1e-8
-_DESIGN_TOLERANCE = 1e-5
+# Relative errors in the energy norm. The data's shows in the mean itself, and a draw's in the draw.
+_DATA_TOLERANCE, _DRAW_TOLERANCE = 1e-8, 1e-6
+# The limits of that for the design's columns. The looser leaves under 0.5% in the std of any gap.
+_DESIGN_TOLERANCES = 1e-5, 4e-3
 # A prediction that misses the data by this share of their size has lost too much to rounding.
 _LARGEST_MISFIT = 1e-4
 
@@ -82,13 +82,23 @@ def predict(
         shifts = np.array([regression.surface(m).ravel() for m in modes[first:][: core.LANES]])
         # The fit's coefficients are only as exact as a likelihood needs: one step finishes them.
         steps = core.gram(np.where(kriging.observed, shifts, 0), solution, layout.threads)[:, 0]
-        shifts -= kriging.spread(kriging.solve(shifts, _DESIGN_TOLERANCE), noise=noise)
+        tolerance = _design_tolerance(steps, layout.n_observed, noise)
+        shifts -= kriging.spread(kriging.solve(shifts, tolerance), noise=noise)
         mean += np.einsum("i,in->n", steps, shifts)
         variance += np.einsum("in,in->n", shifts, shifts)
     report("Done", 1)
     std = np.where(targets, np.sqrt(variance).reshape(shape), np.where(given, 0, np.nan))
     mean = np.where(targets, surface + mean.reshape(shape), np.nan)
     return np.where(given, problem.y, mean), std
+
+
+def _design_tolerance(steps: Array, n_observed: int, noise: bool) -> float:
+    """At which the `steps` of the coefficients add no more error to the mean than the data's solve.
+
+    A denoised pixel's std can be next to 0, so it needs the tightest.
+    """
+    enough = _DATA_TOLERANCE * math.sqrt(n_observed) / max(np.abs(steps).max(), 1e-300)
+    return float(np.clip(enough if noise else 0, *_DESIGN_TOLERANCES))
 
 
 def simulate(
@@ -132,7 +142,7 @@ def simulate(
             misfits = (problem.y - part).reshape(len(part), -1)
             if not noise:
                 misfits -= kriging.draw_noise(len(part), rng)
-            solutions = kriging.solve(misfits, _DESIGN_TOLERANCE / 10)
+            solutions = kriging.solve(misfits, _DRAW_TOLERANCE)
             part += kriging.spread(solutions, noise=noise).reshape(part.shape)
     if bounds != UNBOUNDED:
         if conditional:

@@ -3,7 +3,8 @@
 The local predictor's error is the exact one's plus an independent *excess*. Its variance is known,
 and that of the excess is small, so a rough estimate of the latter gives a close one of the rest.
 Variances from simulated errors are as in Guinness (2018), Technometrics 60, 415–429; here the
-local predictor serves as a control variate.
+local predictor serves as a control variate. Where the excess is slight, the preconditioner's own
+draws are exact enough to measure it, and cost far less than the model's.
 """
 
 import math
@@ -14,7 +15,7 @@ import numpy as np
 from nsgrid._native import core
 from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report
-from nsgrid.linalg import make_sampler
+from nsgrid.linalg import colour, draw_signs, make_sampler
 from nsgrid.prediction._cokriging import CoKriging, LocalCoKriging
 from nsgrid.prediction._kriging import Kriging, without_nuggets
 from nsgrid.prediction._local import LocalKriging
@@ -31,6 +32,9 @@ _MOST_FIELDS, _MOST_PIXELS = 128, 2**24
 _BATCH_PIXELS = 2**21
 # Errors in a sample or a solve change the excess by this share of itself, so they can be large.
 _TOLERANCE = 0.03
+# Probes serve if they reach the goal, no pixel's excess is over this share of the local predictor's
+# variance, and their solves take at most this many iterations.
+_SLIGHT_EXCESS, _FEW_ITERATIONS = 0.4, 3
 
 
 def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Report) -> Array:
@@ -44,6 +48,12 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
         if isinstance(kriging, CoKriging)
         else LocalKriging(kriging, targets)
     )
+    cheap_fields = min(_CHEAP_FIELDS, _CHEAP_PIXELS // size)
+    if noise and isinstance(local, LocalKriging) and cheap_fields < 4 * core.LANES:
+        report("Estimating the uncertainty", 0)
+        if (variances := _from_probes(kriging, local)) is not None:
+            out[local.pixels] = variances
+            return out
     simulation = _Simulation(kriging, local, noise)
     most = max(_MOST_FIELDS, min(_MOST_PIXELS // size, 4096))
     wanted = core.LANES
@@ -53,7 +63,7 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
         simulation.add(core.LANES * math.ceil(count / core.LANES))
         variances, spreads = simulation.estimate()
         spread = math.sqrt(np.mean(spreads**2))
-        cheap = min((spreads.max() / _CHEAP_GOAL) ** 2, _CHEAP_FIELDS, _CHEAP_PIXELS // size)
+        cheap = min((spreads.max() / _CHEAP_GOAL) ** 2, cheap_fields)
         wanted = min(math.ceil(max((spread / _GOAL) ** 2, cheap)), most)
     if (error := spread / math.sqrt(simulation.count)) > _POOR:
         warnings.warn(
@@ -65,6 +75,27 @@ def kriging_variance(kriging: Kriging, targets: Mask, *, noise: bool, report: Re
         )
     out[local.pixels] = variances
     return out
+
+
+def _from_probes(kriging: Kriging, local: LocalKriging) -> Array | None:
+    """The variances in the gaps from one panel of probes, or None if they would be too rough.
+
+    The excess depends on the data only through K⁻¹ times them, whose covariance is K⁻¹. A probe z
+    has the covariance M⁻¹ of the preconditioner. Mz and K⁻¹z then err in opposite ways, so their
+    mean has the right covariance to second order.
+    """
+    system, signs = kriging.system, draw_signs(kriging.layout, core.LANES, np.random.default_rng(0))
+    probes = np.ascontiguousarray(colour(system, signs)[0].T)
+    solved = system.solve(probes, _TOLERANCE, max_iterations=_FEW_ITERATIONS, in_energy=True)
+    if not solved.converged:
+        return None
+    fitted = kriging.spread((solved.x + system.precondition(probes)) / 2)
+    bounds, predictions = local(fitted)
+    bounds += kriging.nuggets[local.pixels]
+    excess = np.mean((predictions - fitted[:, local.pixels]) ** 2, axis=0)
+    shares = np.divide(excess, bounds, out=np.zeros_like(excess), where=bounds > 0)
+    error = math.sqrt(np.mean(shares**2) / (2 * len(probes)))
+    return bounds * (1 - shares) if error <= _GOAL and shares.max() <= _SLIGHT_EXCESS else None
 
 
 class _Simulation:
