@@ -125,7 +125,7 @@ NSG_INLINE size_t row_start(const nsg_convolution *c, size_t row)
 NSG_INLINE double masked(int32_t label, int32_t wanted, double value)
 {
     const int32_t low = wanted < 0 ? 0 : wanted, high = wanted < 0 ? INT32_MAX : wanted;
-    return (label >= low) & (label <= high) ? value : 0.0;
+    return ((label >= low) & (label <= high)) ? value : 0.0;
 }
 
 /* Two rows of W x, two apart, as the real and imaginary parts of one line. */
