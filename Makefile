@@ -18,7 +18,7 @@ SANITIZED := PYTHONPATH="$(CURDIR)/build/sanitized" ASAN_OPTIONS=detect_leaks=0:
 	UBSAN_OPTIONS=print_stacktrace=1 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
 
-.PHONY: demo test lint docs pictures bench sanitize wheels check-install clean
+.PHONY: demo test test-newest test-clang test-aarch64 lint docs pictures bench sanitize wheels check-install clean
 .NOTPARALLEL:
 
 demo: install-plot
@@ -26,6 +26,9 @@ demo: install-plot
 
 test: install-test
 	$(PYTEST) $(TESTS)
+
+test-newest test-clang test-aarch64: test-%:
+	$(PYTHON) tools/platforms.py $* $(TESTS)
 
 lint: install-test,lint
 	$(BIN)/ruff check .
@@ -58,11 +61,12 @@ bench: install-plot,io,distributed
 	$(BIN)/python bench/run.py $(BENCH)
 
 wheels: $(VENV)/ready
-	$(BIN)/python -m pip install --quiet build auditwheel patchelf
+	$(BIN)/python -m pip install --quiet build auditwheel patchelf pyelftools
 	$(IN_VENV) $(BIN)/python tools/wheels.py build
 
 check-install: wheels
-	$(BIN)/python tools/wheels.py check
+	$(BIN)/python tools/wheels.py check-wheels
+	$(BIN)/python tools/wheels.py check-sources
 
 clean:
 	rm -rf build dist .mypy_cache .pytest_cache .ruff_cache
