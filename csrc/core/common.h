@@ -24,6 +24,12 @@ typedef double nsg_v4 __attribute__((vector_size(32), aligned(8), may_alias));
 #define NSG_INLINE static inline __attribute__((always_inline))
 /* Before a loop of a few constant turns, whose arrays should stay in registers. */
 #define NSG_UNROLLED _Pragma("GCC unroll 4")
+/* Before a loop whose turns do not depend on each other. Clang checks that at run time instead. */
+#ifdef __clang__
+#define NSG_INDEPENDENT
+#else
+#define NSG_INDEPENDENT _Pragma("GCC ivdep")
+#endif
 
 #define NSG_TRY(call)                       \
     do {                                    \

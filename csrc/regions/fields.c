@@ -131,7 +131,7 @@ NSG_HOT static void facing_task(void *arg, size_t task, size_t worker)
         const float *above = odds + (next - 2) % 3 * (n + 2);
         const float *costs = job->costs + 4 * field + (next - 2) * n;
         float *restrict out = job->out + field + (next - 2) * n;
-#pragma GCC ivdep
+        NSG_INDEPENDENT
         for (size_t j = 0; j < n; j++) {
             float most = greater(greater(above[j], above[j + 2]), greater(below[j], below[j + 2]));
             float a = quick_exp(above[j] - most), b = quick_exp(above[j + 2] - most);
