@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 from nsgrid import Covariance, Matern, QuasiMatern
 from nsgrid._data.geometry import Geometry
 from nsgrid.datasets import make_scene
-from nsgrid.estimation import Problem, Regression
+from nsgrid.estimation import Estimation, Problem, Regression
 from nsgrid.estimation._objectives import ExactObjective, VecchiaObjective, sample_stencils
 from nsgrid.estimation._parameters import Space
 from nsgrid.estimation._scoring import QuadraticModel
@@ -100,9 +100,57 @@ def test_stochastic_score_and_likelihood_average_to_the_dense_ones(case):
     assert (at.probe_scores.var(axis=0) < 0.2 * np.diag(at.information)).all()
 
 
-@pytest.mark.parametrize("budget", [10**6, 60])
-def test_vecchia_score_is_the_gradient_of_its_likelihood(case, budget):
-    objective = VecchiaObjective(case.problem, case.space, sample_stencils(case.problem, budget))
+def test_a_climbing_evaluation_settles_to_the_dense_mean(case):
+    signs = draw_signs(case.layout, 3, np.random.default_rng(0))
+    objective = ExactObjective(case.problem, case.space, signs, climbing=True)
+    at, full = objective(case.x), ExactObjective(case.problem, case.space, signs)(case.x)
+    assert (np.abs(at.score - full.score) < 0.3 * np.sqrt(np.diag(full.information))).all()
+    settled = objective.settled(at)[0]
+    assert settled.log_likelihood == pytest.approx(full.log_likelihood, abs=0.01)
+    coefficients, spread = dense.gls(case.matrix(case.x), case.y, case.X)
+    assert (np.abs(settled.coefficients - coefficients) < 0.01 * np.sqrt(np.diag(spread))).all()
+    variances = np.diag(np.linalg.inv(settled.coefficient_information))
+    np.testing.assert_allclose(variances, np.diag(spread), rtol=0.01)
+
+
+def test_rougher_stencils_regress_as_dense_algebra_does(case):
+    stencils, K = case.layout.stencils.nearest(7), case.matrix(case.x)
+    diagonal = System(case.layout, case.space.model(case.x), stencils=stencils).factor.diagonal
+    for anchor, offsets, value in zip(stencils.anchors, stencils.offsets, diagonal, strict=True):
+        cells = anchor + np.append(offsets[offsets != 0], 0)
+        points = np.searchsorted(case.layout.pixels, cells)
+        assert len(points) <= 8
+        assert value**2 == pytest.approx(np.linalg.inv(K[np.ix_(points, points)])[-1, -1])
+
+
+def test_thinned_stencils_stand_for_all_their_pixels():
+    whole = Layout(Geometry.of((200, 180)), np.ones((200, 180), bool)).stencils
+    thin = whole.thinned(9000)
+    assert 8500 < len(thin.pixels) <= 9000
+    np.testing.assert_allclose(thin.weights * thin.counts, whole.counts)
+    kinds = dict(zip(whole.pixels.tolist(), whole.stencil_of.tolist(), strict=True))
+    assert [kinds[pixel] for pixel in thin.pixels.tolist()] == thin.stencil_of.tolist()
+
+
+def test_a_bent_step_keeps_to_the_ridge():
+    scene = make_scene("medium", (60, 60))
+    layout = Layout(Geometry.of((60, 60)), scene.observed, regions=scene.regions, n_local=3)
+    problem = Problem.of(scene.y, Regression(layout, {}, "zero"))
+    estimation = Estimation(problem, (QuasiMatern(nugget=0), *[QuasiMatern(nugget=0.01)] * 3))
+    space, at = estimation.space, estimation.search(estimation.starts(None)).best
+    objective, losses = estimation.approximate(10**6)[0], np.zeros(2)
+    for direction in np.linalg.eigh(at.information)[1].T[:4]:
+        step = 0.7 * direction / np.abs(direction / space.units(at.x, at.information)).max()
+        expected = at.log_likelihood + at.score @ step - step @ at.information @ step / 2
+        ends = space.move(at.x, step), space.clip(at.x + step)
+        losses += [abs(expected - objective(x).log_likelihood) for x in ends]
+    assert losses[0] < losses[1] / 3
+
+
+@pytest.mark.parametrize(("budget", "effort"), [(10**6, np.inf), (60, np.inf), (60, 20)])
+def test_vecchia_score_is_the_gradient_of_its_likelihood(case, budget, effort):
+    stencils = sample_stencils(case.problem, budget, effort)
+    objective = VecchiaObjective(case.problem, case.space, stencils)
     gradient = differences(lambda x: objective(x).log_likelihood, case.x)
     np.testing.assert_allclose(objective(case.x).score, gradient, rtol=1e-5, atol=1e-5)
 

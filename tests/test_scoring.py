@@ -57,19 +57,20 @@ def test_any_model_can_use_the_search():
             raise ConvergenceError("singular")
         return likelihood(x, 0.5)
 
-    objectives = SimpleNamespace(approximate=lambda budget: (likelihood, 1.0))
+    objectives = SimpleNamespace(approximate=lambda budget, effort: (likelihood, 1.0))
     starts = [np.array([-2.0, 1.0]), np.array([2.0, 1.0])]
     (rough,), _ = search(objectives, PLANE, starts)
-    found = finish(exact, PLANE, first_solvable(exact, PLANE, rough.best.x, starts[1]), [])
+    start = first_solvable(exact, PLANE, rough.best.x, starts[1])
+    found = finish(exact, PLANE, start, [], n_observed=100)
     assert_allclose(found.best.x, [1, 0.5], atol=0.02)
     assert_allclose(np.diag(vector_covariance(PLANE, found.best)), [1 / 401, 1 / 400], rtol=0.05)
 
 
-@pytest.mark.parametrize(("thinning", "kept"), [(1, [1]), (3, [1, 3]), (100, [1, 3, 0])])
-def test_a_thinner_sample_keeps_more_of_the_distinct_maxima(thinning, kept):
+@pytest.mark.parametrize(("deficit", "kept"), [(0, [1]), (40, [1, 3]), (2000, [1, 3, 0])])
+def test_a_larger_deficit_keeps_more_of_the_distinct_maxima(deficit, kept):
     places, heights = [[2, 0], [0, 0], [0.01, 0], [0, 1]], [-500, 0, -1, -10]
     maxima = [
         Maximum(evaluation(x, height), True, 0, 0)
         for x, height in zip(places, heights, strict=True)
     ]
-    assert distinct_maxima(PLANE, maxima, thinning, 0.05) == [maxima[i] for i in kept]
+    assert distinct_maxima(PLANE, maxima, deficit, 0.05) == [maxima[i] for i in kept]

@@ -13,8 +13,8 @@ from nsgrid.estimation._objectives import Evaluation, ExactObjective, RawProbes
 from nsgrid.estimation._paper import dependent_signs, solve_as_in_paper
 from nsgrid.estimation._problem import Problem
 from nsgrid.estimation._record import Estimate, summarise
-from nsgrid.estimation._scoring import Maximum, QuadraticModel, noise_gain
-from nsgrid.estimation._search import finish, first_solvable, search
+from nsgrid.estimation._scoring import Maximum, Objective, QuadraticModel, noise_gain
+from nsgrid.estimation._search import final_tolerance, finish, first_solvable, search
 from nsgrid.estimation._wrapping import wrapping_notes
 from nsgrid.linalg import (
     Layout,
@@ -29,8 +29,10 @@ PROBE_DESIGNS = ("whitened", "independent", "dependent")
 
 # Below this share of the data's variance, a process no longer shows in the likelihood.
 _LOG_VANISHED = math.log(1e-5)
-# Where the probes' noise would cost more log-likelihood than this, and more are cheap, add some.
-_WANTED_NOISE_GAIN = 0.1
+# Where the probes' noise would cost this many times the climb's tolerance, add some if cheap.
+_WANTED_NOISE = 2
+# The search's budgets are for up to this many pixels.
+_BUDGETED_PIXELS = 300_000
 # With the data's own solve, these fill the lanes of one pass through the factor.
 _FIRST_PROBES = 3
 # More probes count as cheap up to this many, and up to this much work in each evaluation.
@@ -84,7 +86,7 @@ def find_maximum(
     report("Computing the likelihood", 0.95)
     at, system = objective.settled(found.best)
     found = replace(found, best=at)
-    logdets = log_determinant(system, rng, at.logdets).estimates
+    logdets = log_determinant(system, rng, at.logdets, quick=True).estimates
     return found, at.log_likelihood + estimation.shift - (logdets - at.logdets.mean()) / 2
 
 
@@ -120,7 +122,7 @@ class _ImageObjectives:
     """The `Objectives` of a whole image."""
 
     def __init__(self, estimation: Estimation, settings: Settings, signs: Signs) -> None:
-        self.approximate = estimation.approximate
+        self._estimation = estimation
         self.raw = _raw_probes(estimation.problem.layout, settings)
         self.objective = ExactObjective(
             estimation.problem,
@@ -131,6 +133,11 @@ class _ImageObjectives:
             climbing=True,
         )
         self.exact = estimation.adapt(self.objective)
+
+    def approximate(self, budget: int, effort: float) -> tuple[Objective, float]:
+        # The dearer the exact evaluations, the more it pays to come close without them.
+        growth = max(self._estimation.problem.layout.n_observed / _BUDGETED_PIXELS, 1)
+        return self._estimation.approximate(round(budget * growth), effort * growth)
 
     def exact_at(self, near: Evaluation, iterations: int) -> Evaluation:
         return self.exact(near.x, iterations=iterations)
@@ -155,11 +162,13 @@ def _solve_by_scoring(
     (rough, *_), at = search(objectives, space, starts, part_of(report, 0, 0.5))
     at = at or first_solvable(objectives.exact, space, rough.best.x, starts[0])
 
-    wanted = math.ceil(len(signs) * noise_gain(space, at) / _WANTED_NOISE_GAIN)
+    excess = noise_gain(space, at) / (_WANTED_NOISE * final_tolerance(layout.n_observed))
+    wanted = math.ceil(len(signs) * excess)
     affordable = _MOST_SCORE_WORK // (layout.grid.size * max(at.iterations, 1))
     extra = min(wanted, max(min(_MOST_SCORE_PROBES, affordable), settings.probes)) - len(signs)
     if whitened and extra >= len(signs):
         objectives.objective.signs = np.concatenate([signs, draw_signs(layout, extra, rng)])
         at = objectives.exact(at.x)
-    found = finish(objectives.exact, space, at, rough.secants, part_of(report, 0.5, 1))
+    report = part_of(report, 0.5, 1)
+    found = finish(objectives.exact, space, at, rough.secants, report, n_observed=layout.n_observed)
     return found, objectives.objective

@@ -78,8 +78,8 @@ class Estimation:
         """An objective of `space`'s models, with its derivatives by the entries of the vector."""
         return objective
 
-    def approximate(self, budget: int) -> tuple[VecchiaObjective, float]:
-        stencils = sample_stencils(self.problem, budget)
+    def approximate(self, budget: int, effort: float = math.inf) -> tuple[VecchiaObjective, float]:
+        stencils = sample_stencils(self.problem, budget, effort)
         objective = VecchiaObjective(self.problem, self.space, stencils)
         return objective, objective.thinning
 

@@ -1,6 +1,7 @@
 """A pattern of kernels on a stack: its parameters, its starts and its likelihoods."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -115,8 +116,9 @@ class JointEstimation(Estimation):
     def adapt(self, objective: Callable[..., Evaluation]) -> Callable[..., Evaluation]:
         return lambda x, **options: self.space.by_roots(objective(x, **options))
 
-    def approximate(self, budget: int) -> tuple[Any, float]:
-        # A stencil of a stack holds as many values as one for each layer would.
+    def approximate(self, budget: int, effort: float = math.inf) -> tuple[Any, float]:
+        # A stencil of a stack holds as many values as one for each layer would. It has few
+        # neighbours as it is, so it keeps them whatever the `effort`.
         budget = max(budget // self.layout.n_layers, min(budget, _LEAST_STENCILS))
         stencils = sample_stencils(self.problem, budget)
         objective = VecchiaObjective(self.problem, self.space, stencils)

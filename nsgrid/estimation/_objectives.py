@@ -24,6 +24,8 @@ from nsgrid.linalg import (
 
 # A stencil's regression and score cost as much as this many pixels that share one.
 _STENCIL_COST = 100
+# With fewer, a regression cannot tell noise from roughness.
+_FEWEST_NEIGHBOURS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +55,19 @@ def _log_likelihood(n: float, logdet: float, quadratic: float) -> float:
     return -(n * math.log(2 * math.pi) + logdet + quadratic) / 2
 
 
-def sample_stencils(problem: Problem, budget: int) -> Stencils:
-    """All the stencils or, if they cost more than `budget` stencils do, an informative sample."""
+def sample_stencils(problem: Problem, budget: int, effort: float = math.inf) -> Stencils:
+    """All the stencils or, if they cost more than `budget` stencils do, an informative sample.
+
+    They give up pixels and their farthest neighbours, to cost about as much as `effort` whole ones.
+    """
     layout = problem.layout
-    stencils = layout.stencils
+    stencils = layout.stencils.thinned(_STENCIL_COST * effort)
     costs = 1 + stencils.counts / _STENCIL_COST
-    if costs.sum() <= 1.5 * budget:
-        return stencils
-    return stencils.subset(stencils.chances(layout.regions, costs, budget))
+    if costs.sum() > 1.5 * budget:
+        stencils = stencils.subset(stencils.chances(layout.regions, costs, budget))
+    # A regression's cost grows as the square of its points.
+    share = math.sqrt(min(effort / len(stencils.anchors), 1))
+    return stencils.nearest(max(round(share * stencils.neighbours), _FEWEST_NEIGHBOURS))
 
 
 class VecchiaObjective:

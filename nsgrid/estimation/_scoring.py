@@ -84,9 +84,13 @@ def maximise(
     tolerance: float,
     most_evaluations: int,
     secants: list[Secant] | None = None,
+    pointless: Callable[[Evaluation, float], bool] = lambda at, remaining: False,
     report: Report = silent,
 ) -> Maximum:
-    """Climb until less than `tolerance` is left to gain. A failed solve only shortens the step."""
+    """Climb until less than `tolerance` is left to gain, or going on is `pointless`.
+
+    A failed solve only shortens the step.
+    """
     current, secants = start, list(secants or [])
     radius, first_gain, done, evaluations, failures = 1.0, 0.0, 0.0, 0, 0
     while True:
@@ -96,7 +100,8 @@ def maximise(
         stalled = radius < _SMALLEST_RADIUS
         noise = min(noise_gain(space, current), _STALLED_GAIN)
         converged = remaining < (_STALLED_GAIN + 3 * noise if stalled else 0) + tolerance + noise
-        if converged or stalled or evaluations >= most_evaluations or failures >= _MOST_FAILURES:
+        spent = evaluations >= most_evaluations or failures >= _MOST_FAILURES
+        if converged or stalled or spent or pointless(current, remaining):
             return Maximum(current, converged, remaining, evaluations, secants)
         first_gain = max(first_gain, 2 * remaining)
         done = max(done, math.log(first_gain / remaining) / math.log(first_gain / tolerance))

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 from numpy.typing import NDArray
 
 from nsgrid._native import core
@@ -29,8 +30,8 @@ MOST_ITERATIONS = 1000
 _WANTED_ERROR = 0.3
 _MOST_PROBED_PIXELS = 2_000_000
 _MOST_WORK = 4e7
-# The spread of fewer probes is too uncertain to stop on.
-_LEAST_PROBES = 16
+# At the end of a fit, the work is held to that of a few of its evaluations.
+_QUICK_WORK = 2.5e6
 # On a tiny grid, the cost of each call would outweigh the pixels' own.
 _MOST_PROBES = 1024
 
@@ -109,14 +110,23 @@ class LogDeterminant:
 
 
 def log_determinant(
-    system: System, rng: np.random.Generator, known: Sequence[float] | Array = ()
+    system: System,
+    rng: np.random.Generator,
+    known: Sequence[float] | Array = (),
+    *,
+    quick: bool = False,
 ) -> LogDeterminant:
     """Add to the `known` estimates, which came from earlier draws of `rng`, until precise."""
-    layout, estimates = system.layout, list(known)
-    most, work = min(_MOST_PROBED_PIXELS // layout.grid.size, _MOST_PROBES), 0
-    while len(estimates) < max(most * (work < _MOST_WORK), 2 * core.LANES) and (
-        len(estimates) < _LEAST_PROBES or LogDeterminant(np.array(estimates)).error > _WANTED_ERROR
-    ):
+    layout, estimates, work = system.layout, list(known), 0
+    most = min(_MOST_PROBED_PIXELS // layout.grid.size, _MOST_PROBES)
+    most_work, fewest = (_QUICK_WORK, core.LANES - 1) if quick else (_MOST_WORK, 2 * core.LANES)
+
+    def precise() -> bool:
+        # The error, at the upper end of its own 90% interval.
+        spare, error = len(estimates) - 1, LogDeterminant(np.array(estimates)).error
+        return error**2 * spare < _WANTED_ERROR**2 * scipy.special.chdtri(spare, 0.95)
+
+    while len(estimates) < fewest or (len(estimates) < most and work < most_work and not precise()):
         panels = colour(system, draw_signs(layout, core.LANES, rng))
         for _, solved in solve_probes(system, panels, core.LANES):
             estimates += [system.factor_logdet + t for t in trace_terms(solved, layout.n_observed)]

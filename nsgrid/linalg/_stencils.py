@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +24,12 @@ _MOST_ASPECT = 4.0
 _EXTRA_PITCH = 20
 # A neighbour in another region tells of the shared process alone, so a few of those are enough.
 _MOST_FOREIGN = 8
+# This many pixels of one stencil cost little beside its regression.
+_LEAST_MEMBERS = 16
 # Of a single image: NSG_NEIGHBOURS.
 _NEIGHBOURS = 30
+
+StencilLags: TypeAlias = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 class StackSearch(NamedTuple):
@@ -54,7 +58,7 @@ class Stencils:
     levels: NDArray[np.uint8]
     weights: Array
     #: The distinct lags (dy, dx) within the stencils, and the table that C finds them by.
-    lags: tuple[NDArray[np.intp], NDArray[np.intp]]
+    lags: StencilLags
     lag_numbers: Labels
 
     @classmethod
@@ -88,10 +92,7 @@ class Stencils:
             *wraps,
         )
 
-        places = np.flatnonzero(used)
-        lag_numbers = np.zeros(places[-1] + 1, np.int32)
-        lag_numbers[places] = np.arange(len(places))
-        dy = (places + columns - 1) // (2 * columns - 1)
+        lags, lag_numbers = _number_lags(used[: np.flatnonzero(used)[-1] + 1], columns)
 
         # About eight bands or more for the threads, each tall enough to hold most stencils.
         half_band = int(np.clip(rows // 16, 8, 32))
@@ -110,7 +111,7 @@ class Stencils:
             neighbours=neighbours,
             levels=levels[anchors],
             weights=np.ones(len(anchors)),
-            lags=(dy, places - dy * (2 * columns - 1)),
+            lags=lags,
             lag_numbers=lag_numbers,
         )
 
@@ -175,7 +176,31 @@ class Stencils:
             anchors=self.anchors[kept],
             offsets=self.offsets[kept],
             levels=self.levels[kept],
-            weights=1 / chances[kept],
+            weights=self.weights[kept] / chances[kept],
+        )
+
+    def thinned(self, pixels: float) -> "Stencils":
+        """With about so many pixels. The commonest stencils give some up, and weigh more."""
+        if len(self.pixels) <= max(pixels, len(self.anchors)):
+            return self
+        sizes = np.sort(self.counts)
+        totals = np.cumsum(sizes) + sizes * np.arange(len(sizes))[::-1]
+        # Between two sizes, each pixel more of the cap counts once for every larger stencil.
+        cap = max(np.interp(pixels, [0, *totals], [0, *sizes]), _LEAST_MEMBERS)
+        kept = np.minimum(self.counts, int(cap))
+        numbers = np.repeat(np.arange(len(kept), dtype=np.int32), kept)
+        ranks = np.arange(len(numbers)) - (np.cumsum(kept) - kept)[numbers]
+        # A stride would keep to a few columns of the image, so each has its own random offset.
+        within = np.random.default_rng(0).random(len(numbers))
+        shares = self.counts / kept
+        picks = np.minimum((ranks + within) * shares[numbers], self.counts[numbers] - 1)
+        starts, members = self.members
+        return dataclasses.replace(
+            self,
+            pixels=members[starts[numbers] + picks.astype(np.int32)],
+            stencil_of=numbers,
+            band_starts=np.zeros(1, np.int32),
+            weights=self.weights * shares,
         )
 
     def nearest(self, count: int) -> "Stencils":
@@ -184,7 +209,25 @@ class Stencils:
             return self
         offsets = self.offsets.copy()
         offsets[:, count:] = 0
-        return dataclasses.replace(self, offsets=offsets, neighbours=count)
+        # Fewer lags need their covariances, and those stay in the cache.
+        columns, cells = self.shape[1], (self.anchors[:, None] + offsets[:, : count + 1]).T
+        places = np.ascontiguousarray(cells + cells // columns * (columns - 1))
+        used = np.zeros(len(self.lag_numbers), bool)
+        for i, place in enumerate(places):
+            used[np.abs(places[: i + 1] - place)] = True
+        lags, lag_numbers = _number_lags(used, columns)
+        return dataclasses.replace(
+            self, offsets=offsets, neighbours=count, lags=lags, lag_numbers=lag_numbers
+        )
+
+
+def _number_lags(used: Mask, columns: int) -> tuple[StencilLags, Labels]:
+    """`lags` and `lag_numbers`. An index of `used` is dy (2 columns − 1) + dx."""
+    places = np.flatnonzero(used)
+    lag_numbers = np.zeros(len(used), np.int32)
+    lag_numbers[places] = np.arange(len(places))
+    dy = (places + columns - 1) // (2 * columns - 1)
+    return (dy, places - dy * (2 * columns - 1)), lag_numbers
 
 
 def _nearest_offsets(shape: Pair, aspect: float, count: int) -> Labels:

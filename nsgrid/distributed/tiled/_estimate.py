@@ -70,7 +70,7 @@ def estimate_tiled(
         objective = SummedObjective(passes, coefficients, n_observed)
         scaled = [(moved, surplus * n_observed) for moved, surplus in secants]
         climbs = (
-            _climb(objective, space, first_solvable(objective, space, x, safe), scaled, len(chosen))
+            _climb(objective, space, first_solvable(objective, space, x, safe), scaled)
             for x in starts
         )
         found = max(climbs, key=lambda maximum: maximum.best.log_likelihood)
@@ -108,12 +108,19 @@ class _Passes:
 
 
 def _climb(
-    objective: SummedObjective, space: Space, at: Evaluation, secants: list[Secant], n_tiles: int
+    objective: SummedObjective,
+    space: Space,
+    at: Evaluation,
+    secants: list[Secant],
 ) -> Maximum:
-    found = finish(objective, space, at, secants, n_tiles=n_tiles)
+    found = finish(objective, space, at, secants, n_observed=objective.n_observed)
     if space.slots and found.converged and objective.lag(found.best) > _SETTLED_MEAN:
         return finish(
-            objective, space, objective.settled(found.best), found.secants, n_tiles=n_tiles
+            objective,
+            space,
+            objective.settled(found.best),
+            found.secants,
+            n_observed=objective.n_observed,
         )
     return found
 

@@ -153,6 +153,7 @@ class SummedObjective:
     ) -> None:
         self._terms = terms
         self._coefficients = coefficients
+        self.n_observed = n_observed
         self._stale = _STALE_MEAN * math.sqrt(n_observed)
         #: For each x tried, how far the held coefficients were from the best, as a χ² statistic.
         self._lags: dict[bytes, float] = {}

@@ -42,7 +42,7 @@ def search_tiles(
     # An earlier fit only adds a start, since trying them all costs little beside the exact passes.
     if earlier is not None:
         starts.append(resume(space, starts[0], earlier))
-    maxima = search(_SampleObjectives(plan, parts), space, starts)[0]
+    maxima = search(_SampleObjectives(plan, parts), space, starts, race=False)[0]
     return [each.best for each in maxima], starts[0], space.lower
 
 
@@ -62,10 +62,10 @@ class _SampleObjectives:
     def __init__(self, plan: Plan, parts: list[Part]) -> None:
         self._plan, self._parts = plan, parts
 
-    def approximate(self, budget: int) -> tuple[Objective, float]:
-        share = budget // len(self._parts)
+    def approximate(self, budget: int, effort: float) -> tuple[Objective, float]:
+        shares = budget // len(self._parts), effort / len(self._parts)
         terms = {
-            part: VecchiaObjective(part.problem, part.space, sample_stencils(part.problem, share))
+            part: VecchiaObjective(part.problem, part.space, sample_stencils(part.problem, *shares))
             for part in self._parts
         }
         objective = SummedObjective(
