@@ -25,7 +25,7 @@ from nsgrid._data.transforms import (
 from nsgrid._data.where import wanted_pixels
 from nsgrid.datasets import observed_pixels
 from nsgrid.io import undeclared_nodata
-from nsgrid.prediction import Bounds, bounded, hold_outs, score_errors, wild_pixels
+from nsgrid.prediction import Bounds, bounded, hold_outs, score_errors, wild_in_stack, wild_pixels
 
 SHAPE = 24, 30
 KERNEL = Matern(1, 3, 1.5, 0.02)
@@ -152,6 +152,14 @@ def test_wild_pixels_do_not_steer_the_fill():
     assert "6 isolated wild pixels" in filled.description
     errors = [(each.mean - FIELD)[HOLE] for each in (filled, nsgrid.fill(hide(FIELD, HOLE)))]
     assert np.linalg.norm(errors[0]) < 1.3 * np.linalg.norm(errors[1])
+
+
+def test_what_stands_out_in_several_layers_is_wild_only_if_extreme():
+    stack = np.array([FIELD, -FIELD, FIELD * np.nan])
+    stack[0, 4, 4] += 8
+    stack[:, 12, 8] += 8
+    stack[:, 18, 20] += 800
+    assert np.argwhere(wild_in_stack(stack)).tolist() == [[0, 4, 4], [0, 18, 20], [1, 18, 20]]
 
 
 def test_features_are_not_wild():

@@ -79,6 +79,20 @@ def test_bounds_wild_pixels_and_constants(run, mode):
         assert_allclose([np.load("out.npy") - value, np.load("out_std.npy")], 0, atol=1e-12)
 
 
+@pytest.mark.parametrize("mode", ["--joint", "--joint --tile 20"])
+def test_a_stack_with_a_stuck_pixel_or_a_marker(run, mode):
+    gaps = np.array([PATCHES, np.roll(PATCHES, 3, axis=1), np.zeros(SHAPE, bool)])
+    truth = np.array([FIELD + 0.3 * np.roll(FIELD, 8 * i, axis=1) for i in (1, 2, 3)])
+    y = hide(truth, gaps)
+    y[:, 12, 8] = 4000
+    assert "3 isolated wild pixels" in " ".join(run(f"fill y.npy -o a.npy {mode}", y=y).split())
+    mean, std = np.load("a.npy"), np.load("a_std.npy")
+    assert_array_equal(mean[~gaps], y[~gaps])
+    assert max((mean - truth)[gaps].std(), std[gaps].mean()) < FIELD.std() / 3
+    y[:, 12, 8], y[2, 5] = np.nan, -8888
+    assert "--nodata=-8888" in run(f"fill y.npy -o a.npy {mode}", y=y)
+
+
 @pytest.mark.parametrize("bounds", ["0", "2,1", "a,b", "0,1,2", "nan,"])
 def test_bad_bounds(bounds, capsys):
     with pytest.raises(SystemExit):

@@ -205,6 +205,6 @@ def _fill_in_tiles(
     ):
         tally = work.run(client, threads, sink.write, progress(options))
     size = int(np.prod(sources.cube.shape))
-    report = _report(tally.n_gaps, tally.n_filled, size, work.describe(), tally.converged)
+    report = _report(tally.n_gaps, tally.n_filled, size, work.describe(tally), tally.converged)
     facts: dict[str, Any] = report.facts | {"tile": work.tiling.side, "window": work.window}
     return replace(report, facts=facts, files=[path for each in targets for path in each.files])

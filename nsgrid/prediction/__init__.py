@@ -17,10 +17,10 @@ from nsgrid.prediction._cutout import Cutout
 from nsgrid.prediction._ensemble import Ensemble, fill_gaps
 from nsgrid.prediction._holdout import Scores, hold_outs, score_errors
 from nsgrid.prediction._kriging import without_nuggets
-from nsgrid.prediction._layer import LayerFill, count_wild, describe_wild, fill_layer
+from nsgrid.prediction._layer import LayerFill, count_wild, fill_layer
 from nsgrid.prediction._levels import region_levels
 from nsgrid.prediction._predict import krige, predict, prior_variance, report_lost, simulate
-from nsgrid.prediction._wild import wild_pixels
+from nsgrid.prediction._wild import wild_in_stack, wild_pixels
 
 __all__ = [
     "UNBOUNDED",
@@ -35,7 +35,6 @@ __all__ = [
     "bounded",
     "count_outside",
     "count_wild",
-    "describe_wild",
     "fill_gaps",
     "fill_layer",
     "hold_outs",
@@ -50,6 +49,7 @@ __all__ = [
     "report_outside",
     "score_errors",
     "simulate",
+    "wild_in_stack",
     "wild_pixels",
     "without_nuggets",
 ]

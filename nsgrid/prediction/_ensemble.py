@@ -88,7 +88,7 @@ def fill_gaps(
     own, line_variance = _without_line_offsets(errors, masks, layout.observed, wanted)
 
     logs = np.hstack([fold.log_scales for fold in folds])
-    n_hidden = len(np.unique(pixels))
+    n_hidden = int(np.count_nonzero(np.any(masks, axis=0)))
     factors = Calibration.learn(logs, own, blocks, n_hidden).factors(final.log_scales)
     factors = np.hypot(factors, np.sqrt(line_variance[targets]) / np.exp(final.log_scales[0]))
     factors = np.maximum(factors, _LEAST_FACTOR)

@@ -76,11 +76,11 @@ def fill_layer(
     if any(wraps):
         lines.append(f"The image wraps around in {' and '.join(str(as_periodic(wraps)))}.")
     if wild.any():
-        lines.append(describe_wild(wild))
+        lines.append(_describe_wild(wild))
     return LayerFill(*bounded(mean, std, bounds), "\n".join(lines), converged)
 
 
-def describe_wild(wild: Mask) -> str:
+def _describe_wild(wild: Mask) -> str:
     places = [str(place) for place in np.argwhere(wild)[: _MOST_SHOWN + 1].tolist()]
     places[_MOST_SHOWN:] = ["..."] * (len(places) > _MOST_SHOWN)
     return f"{count_wild(int(np.count_nonzero(wild)))}: {', '.join(places)}."

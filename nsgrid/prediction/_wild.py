@@ -26,6 +26,9 @@ _ADJACENT, _CLUSTER_FACTOR = 8, 3
 # The adjacent pixels are on one side if their centre is this share of their distance away. Along a
 # straight edge it is a half.
 _ONE_SIDED = 0.4
+# What stands out in several layers of a stack may be on the ground, and help to predict them. From
+# this many usual steps on it would rule their models, as a detector's stuck pixel does.
+_STUCK_STEPS = 20
 
 
 def wild_pixels(image: Array, covariates: Mapping[str, Array] | None = None) -> Mask:
@@ -45,7 +48,19 @@ def wild_pixels(image: Array, covariates: Mapping[str, Array] | None = None) -> 
     return wild & _standing_out(grids[-1] - np.einsum("k,kij->ij", slopes, grids[:-1]))
 
 
-def _standing_out(image: Array) -> Mask:
+def wild_in_stack(stack: Array) -> Mask:
+    """As `wild_pixels`, for layers that fill each other. None is left without variation."""
+    wild = np.array([_standing_out(layer) for layer in stack])
+    repeated = wild.sum(axis=0) > 1
+    for layer, own in zip(stack, wild, strict=True):
+        if (own & repeated).any():
+            own &= ~repeated | _standing_out(layer, _STUCK_STEPS)
+        if own.any() and not np.ptp(layer[~np.isnan(layer) & ~own]):
+            own[:] = False
+    return wild
+
+
+def _standing_out(image: Array, n_steps: float = _STEPS) -> Mask:
     wild = np.zeros(image.shape, bool)
     observed = ~np.isnan(image)
     if np.count_nonzero(observed) <= _NEIGHBOURS:
@@ -55,7 +70,7 @@ def _standing_out(image: Array) -> Mask:
     pooled = np.concatenate(steps)
     if not pooled.any():
         return wild
-    limit = _STEPS * np.quantile(pooled[pooled > 0], _USUAL, method="lower")
+    limit = n_steps * np.quantile(pooled[pooled > 0], _USUAL, method="lower")
     for suspects, seen, step in zip((wild, wild.T), (observed, observed.T), steps, strict=True):
         large = np.pad(step > limit / 2, 1)
         suspects[seen] |= large[1:] | large[:-1]

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,8 +18,8 @@ from nsgrid.distributed._cluster import Task
 from nsgrid.distributed._warnings import collected_warnings
 from nsgrid.distributed.tiled._holes import Rim, holes_of, numbered_rim
 from nsgrid.distributed.tiled._tiles import stretches, within
-from nsgrid.io import Cube, View, Window, assembled
-from nsgrid.prediction import as_bounds, count_outside, in_data_units, report_outside
+from nsgrid.io import Cube, View, Window, assembled, undeclared_nodata
+from nsgrid.prediction import as_bounds, count_outside, in_data_units, report_outside, wild_in_stack
 
 #: The keys of the stack and of the mask, among those of the covariates.
 STACK, WHERE = "y", "where"
@@ -105,9 +106,10 @@ class BlockJob:
 class FilledBlock(NamedTuple):
     #: The mean and the std, stacked, in the job's core and reach.
     grids: Array
-    #: Within the tile: the gaps, and those that matter.
+    #: Within the tile: the gaps, those that matter, and the wild pixels.
     n_gaps: int
     n_wanted: int
+    n_wild: int
     converged: bool
     warnings: list[Warning]
 
@@ -125,6 +127,8 @@ def fill_block(job: BlockJob, blocks: dict[str, Array]) -> FilledBlock:
     grids, converged = np.array([y, np.where(gaps, np.nan, 0)]), True
     usable = ~np.isnan(sum(covariates.values(), y))
     with collected_warnings() as said:
+        for suspicion in undeclared_nodata(measured.reshape(-1, measured.shape[-1])):
+            warnings.warn(suspicion, stacklevel=1)
         if (gaps & wanted).any():
             try:
                 filled = fill(y, covariates=covariates, where=wanted, **options)
@@ -140,9 +144,9 @@ def fill_block(job: BlockJob, blocks: dict[str, Array]) -> FilledBlock:
                 grids[:, i] = in_data_units(*grids[:, i], knee, bounds)
             grids[0] = np.where(np.isnan(own), grids[0], own)
     inner = (job.core, *within(job.tile, job.window))
-    return FilledBlock(
-        grids, int(gaps[inner].sum()), int((gaps & wanted)[inner].sum()), converged, said
-    )
+    wild = wild_in_stack(np.where(usable, y, np.nan))
+    n_gaps, n_wanted, n_wild = (int(each[inner].sum()) for each in (gaps, gaps & wanted, wild))
+    return FilledBlock(grids, n_gaps, n_wanted, n_wild, converged, said)
 
 
 def _wanted(job: BlockJob, gaps: Mask, where: Array | None) -> Mask:

@@ -36,7 +36,7 @@ from nsgrid.distributed.tiled._blocks import (
 from nsgrid.distributed.tiled._holes import Rim, margins_of
 from nsgrid.distributed.tiled._tiles import SMALLEST_TILE, Tiling, shape_of
 from nsgrid.io import Cube, Window, as_dtype, cube_sink, open_cube, plan_targets
-from nsgrid.prediction import GivenBounds, as_bounds
+from nsgrid.prediction import GivenBounds, as_bounds, count_wild
 from nsgrid.prediction.stacks import LAYER_REACH
 
 #: Takes rising layers, a tile, and the mean and the std there.
@@ -150,7 +150,7 @@ def fill_cube(
     mean, std = pair
     if labels := cube.frame:
         mean, std = labels.label(mean), labels.label(std, "differences", "std")
-    return Filled(mean, std, work.describe(), tally.converged)
+    return Filled(mean, std, work.describe(tally), tally.converged)
 
 
 def _is_holes(where: Any) -> bool:
@@ -162,6 +162,7 @@ class Tally:
     n_gaps: int = 0
     n_wanted: int = 0
     n_empty: int = 0
+    n_wild: int = 0
     converged: bool = True
 
     @property
@@ -225,11 +226,11 @@ class CubeFill:
     def n_blocks(self) -> int:
         return len(self._periods()) * len(self.tiling.windows)
 
-    def describe(self) -> str:
+    def describe(self, tally: Tally) -> str:
         return (
             f"The layers filled each other in {len(self.tiling.windows):,} tile(s) and "
             f"{len(self._periods()):,} window(s) of time."
-        )
+        ) + (f"\n{count_wild(tally.n_wild)}." if tally.n_wild else "")
 
     def _periods(self) -> list[tuple[list[int], list[int]]]:
         """For each window of time, the layers to fill and those to read. Both lists rise."""
@@ -264,6 +265,7 @@ class CubeFill:
             for count, block in enumerate(blocks, done + 1):
                 tally.n_gaps += block.n_gaps
                 tally.n_wanted += block.n_wanted
+                tally.n_wild += block.n_wild
                 tally.converged &= block.converged
                 for each in block.warnings:  # One of a kind, whatever its numbers.
                     said.setdefault(re.sub(r"[-+]?\d[\d.,e+-]*", "", str(each)), each)

@@ -17,8 +17,8 @@ from nsgrid.estimation import Regression, check_enough_pixels, has_variation
 from nsgrid.linalg import Layout
 from nsgrid.prediction._bounds import UNBOUNDED, Bounds, bounded
 from nsgrid.prediction._cutout import Cutout
-from nsgrid.prediction._layer import LayerFill, fill_layer
-from nsgrid.prediction._wild import wild_pixels
+from nsgrid.prediction._layer import LayerFill, count_wild, fill_layer
+from nsgrid.prediction._wild import wild_in_stack
 from nsgrid.prediction.stacks._between import interpolate
 from nsgrid.prediction.stacks._together import LAYER_REACH, Joined, Together, nearest, scaling_of
 
@@ -116,10 +116,7 @@ class _Filler:
         if len(layers) < 2 or not self._targets[layers].any():
             return
         stack, targets = self._stack[layers], self._targets[layers]
-        wild = np.array([wild_pixels(layer) for layer in stack])
-        # What stands out in a second layer too is on the ground, and helps to predict it.
-        wild &= wild.sum(axis=0) < 2
-        wild[[np.ptp(e[~np.isnan(e) & ~w]) == 0 for e, w in zip(stack, wild, strict=True)]] = False
+        wild = wild_in_stack(stack)
         stack[wild], self._n_wild = np.nan, int(np.count_nonzero(wild))
         cutout = Cutout.around(~np.isnan(stack).all(axis=0), targets.any(axis=0), self._wraps)
         stack, cut = cutout.take(stack), cutout.take(targets)
@@ -211,7 +208,7 @@ class _Filler:
                 f"Layers with next to no pixels, which may err as a whole: {len(self._donors)}."
             )
         if self._n_wild:
-            lines.append(f"Isolated wild pixels, which did not steer the fill: {self._n_wild:,}.")
+            lines.append(f"{count_wild(self._n_wild)}.")
         return "\n".join([f"{head}:", *lines])
 
     def _line(self, i: int, names: Sequence[str]) -> str:
