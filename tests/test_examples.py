@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import pkgutil
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -38,7 +39,9 @@ def test_page(page):
     for block, printed, figure in tool.run_page(page):
         assert (figure is None) == (block["picture"] is None), block["code"]
         if block["printed"] is not None:
+            # Digits may differ between machines, but the page's text relies on what has none.
             assert printed and block["printed"], block["code"]
+            assert printed == block["printed"] or re.search(r"\d", block["printed"])
 
 
 def test_marks_decide_which_blocks_run():
