@@ -277,6 +277,9 @@ def test_demo_sets_estimates_beside_the_truth(run, monkeypatch):
     true, estimated = np.array(slopes, float).T
     assert len(set(true)) > 1
     assert_allclose(estimated, true, atol=0.35)
+    textures = [line.split()[1:3] for line in result.out.splitlines() if "variance_1" in line]
+    assert len(textures) == len(slopes)
+    assert_allclose(*np.array(textures, float).T, rtol=0.5)
 
 
 @pytest.mark.parametrize(

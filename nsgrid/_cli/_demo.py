@@ -3,6 +3,7 @@
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from nsgrid._result import parts_of
 from nsgrid._util.atomic import check_writable
 from nsgrid._util.checks import Labels
 from nsgrid.datasets import Scene, make_scene
+from nsgrid.estimation import Parameter
 from nsgrid.io import Grid
 
 _SHAPE = (100, 160)
@@ -61,16 +63,22 @@ def run(options: argparse.Namespace) -> int:
     found = fit.regions
     agreement = nsgrid.rand_index(found[scene.observed], scene.regions[scene.observed])
     truth = _true_values(scene, found)
-    rows = {name: each for name, each in fit.parameters.items() if name in truth}
+    estimates = fit.parameters | fit.derived
+    # The kernels' own parameters trade off, so only the JSON has them.
+    shown = [name for name in truth if name.endswith(".covariate") or name in fit.derived]
+    rows = {name: estimates[name] for name in sorted(shown)}
     lines = [
         f"Simulated {_SHAPE[0]} x {_SHAPE[1]} pixels in {len(scene.local)} regions, with "
         f"{1 - scene.observed.mean():.0%} under clouds.",
         f"Found {found.max() + 1} regions and fitted them in {seconds:.1f} s. Agreement with the "
         f"true regions (Rand index): {agreement:.3f}.",
         "",
-        f"{'parameter':<22}{'true':>8}{'estimated':>12}   95% interval",
+        "Each region's slope on the covariate, and its texture: half the mean squared",
+        "difference of pixels that are 1 or 4 apart.",
+        "",
+        f"{'':<26}{'true':>8}{'estimated':>12}   95% interval",
         *(
-            f"{name:<22}{truth[name]:>8.3g}{each.value:>12.3g}   "
+            f"{name:<26}{truth[name]:>8.3g}{each.value:>12.3g}   "
             f"{each.interval[0]:.3g} to {each.interval[1]:.3g}"
             for name, each in rows.items()
         ),
@@ -79,12 +87,18 @@ def run(options: argparse.Namespace) -> int:
         "converged": bool(fit.converged),
         "n_regions": found.max() + 1,
         "rand_index": agreement,
-        "parameters": {
-            name: {"true": truth[name], "value": each.value, "interval": each.interval}
-            for name, each in rows.items()
-        },
+        "parameters": _beside(truth, fit.parameters),
+        "derived": _beside(truth, fit.derived),
     }
     return print_report(Report("\n".join(lines), facts, files, bool(fit.converged)), options.json)
+
+
+def _beside(truth: dict[str, float], estimates: dict[str, Parameter]) -> dict[str, Any]:
+    return {
+        name: {"true": truth[name], "value": each.value, "interval": each.interval}
+        for name, each in estimates.items()
+        if name in truth
+    }
 
 
 def _true_values(scene: Scene, found: Labels) -> dict[str, float]:
@@ -95,4 +109,7 @@ def _true_values(scene: Scene, found: Labels) -> dict[str, float]:
         kernel = scene.local[true]
         truth |= {f"local[{k}].{name}": getattr(kernel, name) for name in _KERNEL_PARAMETERS}
         truth[f"mean[{k}].intercept"], truth[f"mean[{k}].covariate"] = _LINES[true]
+        for lag in (1, 4):
+            at_lags = (scene.shared + kernel)([0, 0, lag], [0, lag, 0], shape=found.shape)
+            truth[f"region[{k}].semivariance_{lag}"] = at_lags[0] - at_lags[1:].mean()
     return truth
