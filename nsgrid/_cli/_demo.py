@@ -74,7 +74,7 @@ def run(options: argparse.Namespace) -> int:
         f"true regions (Rand index): {agreement:.3f}.",
         "",
         "Each region's slope on the covariate, and its texture: half the mean squared",
-        "difference of pixels that are 1 or 4 apart.",
+        "difference of residuals that are 1 or 4 pixels apart.",
         "",
         f"{'':<26}{'true':>8}{'estimated':>12}   95% interval",
         *(
