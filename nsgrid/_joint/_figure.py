@@ -46,7 +46,8 @@ def draw_joint(figure: Any, fit: JointParts, grid: Grid, prefix: str = "") -> No
     }
     found = {key.partition(".")[2].partition("[")[0] for key in fit.of_covariance}
     titles = {quantity: title for quantity, title in titles.items() if quantity in found}
-    columns = 3 if count + shown <= 3 or count in (2, 5) else 4
+    total = count + 1 + shown + len(titles)
+    columns = min((4, 3), key=lambda n: -total % n) if total <= 12 else 4
     panels = make_panels(figure, grid, count + 1, shown + len(titles), columns)
     units = str(fit.frame.stack.frame.attrs.get("units", ""))
     for axes, name, layer in zip(
