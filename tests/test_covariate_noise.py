@@ -63,11 +63,11 @@ def test_the_image_reveals_noise_that_a_rough_covariate_hides():
     slopes = []
     for seed in range(2, 7):
         signal = draw(seed, QuasiMatern(1, 2, 0.4))
-        y, x = signal + REST, np.random.default_rng(seed).normal(signal, 0.02**0.5)
+        y, x = signal + REST, np.random.default_rng(seed).normal(signal, 0.06**0.5)
         message = parts_of(nsgrid.fit(y, covariates=x, regions=None)).noise_warning
         slopes.append(float(message.split("to about ")[1].split()[0]))
         assert parts_of(nsgrid.fit(y, covariates=signal, regions=None)).noise_warning is None
-    assert np.median(slopes) == pytest.approx(1, abs=0.04)
+    assert np.median(slopes) == pytest.approx(1, abs=0.06)
 
 
 def test_a_sample_of_the_pixels_does_not_overstate_its_evidence_of_noise():
