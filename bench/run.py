@@ -21,6 +21,7 @@ RUNS = {
     "baseline": [""],
     "peers": [""],
     "calibration": [""],
+    "isotopes": [""],
     "optimum": [""],
     "paper": [""],
     "regions_paper": [""],
