@@ -170,8 +170,10 @@ def speed(folder, options):
         for truth in pair:
             clear = [observed_pixels(truth.shape[1:], "clouds", rng) for _ in truth]
             y = np.where(clear, truth, np.nan)
-            tracemalloc.start()
             seconds = timed(nsgrid.fill, y, threads=1)[1]
+            # Tracing slows every allocation, so it has a run of its own.
+            tracemalloc.start()
+            nsgrid.fill(y, threads=1)
             costs.append(cost := np.array([seconds, tracemalloc.get_traced_memory()[1] / 1e6]))
             tracemalloc.stop()
             ratios = (f"{ratio:.1f}" for ratio in cost / costs[0])
