@@ -145,7 +145,8 @@ def _write_files(
     write_text(files["json"], to_json(report.facts) + "\n")
     inputs.write_labels(files["regions"], fit.regions, "regions")
     if fit.partition is not None:
-        inputs.write_labels(files["confidence"], np.float32(fit.partition.confidence), "confidence")
+        confidence = np.asarray(fit.partition.confidence, np.float32)
+        inputs.write_labels(files["confidence"], confidence, "confidence")
     inputs.write(files["residuals"], fit.residuals, name="residuals", units="")
     fit.save(files["model"])
     write_text(files["outliers"], _outlier_table(diagnosis))

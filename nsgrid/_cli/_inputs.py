@@ -15,7 +15,7 @@ from nsgrid._data.labels import LABEL_RULE, breaks_label_rule, check_regions
 from nsgrid._data.periodic import as_wraps, wraps_of_grid
 from nsgrid._data.transforms import count_sizes, knee_of, logarithm, report_nonpositive
 from nsgrid._data.where import MASK_RULE, breaks_mask_rule, wanted_pixels
-from nsgrid._util.checks import Array, Labels, Mask, reject
+from nsgrid._util.checks import Array, Mask, reject
 from nsgrid._util.memory import BYTES_PER_PIXEL
 from nsgrid.io import (
     Grid,
@@ -79,7 +79,7 @@ class Inputs:
         dtype = self.dtype if stored.dtype.kind == "f" else None
         write(path, stored, like=replace(self.stored, **labels), dtype=dtype)
 
-    def write_labels(self, path: Path, labels: Labels, name: str) -> None:
+    def write_labels(self, path: Path, labels: NDArray[Any], name: str) -> None:
         """Empty at the gaps that do not matter, and as integers if there are none."""
         values: NDArray[Any] = labels
         if self.where is not None:
@@ -127,7 +127,8 @@ def read_regions(source: str, inputs: Inputs, options: argparse.Namespace) -> Ar
     nodata = options.nodata or None  # 0 often marks an image's gaps, but here it is a label
     values = inputs.aligned(source, _read(source, nodata))
     gaps = np.isnan(sum(inputs.covariates.values(), inputs.y))
-    gaps = gaps.reshape(-1, *values.shape).all(axis=0)  # In a stack, where no layer is usable.
+    # In a stack, where no layer is usable.
+    gaps = np.logical_and.reduce(gaps.reshape(-1, *values.shape))
     labelled = values >= 0
     if count := np.count_nonzero(~labelled & ~gaps):
         raise ValueError(

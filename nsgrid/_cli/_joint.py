@@ -123,7 +123,8 @@ def _fill_whole(sources: Sources, targets: list[Target], options: argparse.Names
     files = [path for target in targets for path in target.files]
     figure = _figure_path(targets, sources, options)
     inputs = read_stack(sources, options, keep_zeros=True)
-    settings = _fill.settings_of(inputs, options) | {"times": inputs.cube.times}
+    settings = _fill.settings_of(inputs, options)
+    settings["times"] = inputs.cube.times
     gaps = np.isnan(inputs.y)
     report = Report("", {"n_gaps": gaps.sum()})
     if targets:

@@ -103,8 +103,9 @@ def fit_inputs(inputs: Inputs, options: argparse.Namespace) -> nsgrid.Fit:
     regions: Any = None if options.regions == "none" else options.regions
     if label_source(options) is not None:
         regions = read_regions(options.regions, inputs, options)
+    y: Any = inputs.named if isinstance(inputs, StackInputs) else inputs.y
     return nsgrid.fit(
-        inputs.named if isinstance(inputs, StackInputs) else inputs.y,
+        y,
         covariates=inputs.covariates or None,
         covariate_noise=_covariate_noise(inputs, options),
         regions=regions,

@@ -29,7 +29,7 @@ _KEPT = {
 class Coordinate(NamedTuple):
     dims: tuple[Hashable, ...]
     values: NDArray[Any]
-    attrs: dict[Hashable, Any]
+    attrs: dict[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)

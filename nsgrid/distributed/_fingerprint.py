@@ -139,7 +139,9 @@ def _contents(module: types.ModuleType) -> list[Any]:
         return [release]
     known = vars(module)
     files = [each for folder in known.get("__path__", ()) for each in Path(folder).rglob("*.py")]
-    return [Path(each).read_bytes() for each in sorted(files) or [known.get("__file__")] if each]
+    if not files and known.get("__file__"):
+        files = [Path(known["__file__"])]
+    return [each.read_bytes() for each in sorted(files)]
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:

@@ -146,7 +146,7 @@ def _widened(fitted: Fit, margin: Array) -> Fit:
     """The same data and kernels on a larger grid, with the regions carried outwards."""
     problem = parts_of(fitted).problem
     grid = problem.layout.grid
-    margins = np.transpose([margin, margin])
+    margins = np.transpose([margin, margin]).astype(int)
     # The fit's own embedding serves unless the far edge would wrap round.
     m1, m2 = (
         m if 2 * extra <= m - n else m + 2 * int(extra)

@@ -71,6 +71,7 @@ def stacked(headers: Sequence[Grid], sources: Sequence[str] = ()) -> Grid:
     )
     single = len(names) == len(sources)
     known = [part.times for part in parts if part.times is not None]
+    times: NDArray[Any] | None
     if len(known) == len(parts) and len({_kind(each) for each in known}) == 1:
         times = np.concatenate(known)
     elif (times := dates_in(names)) is None and single:

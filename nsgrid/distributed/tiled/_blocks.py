@@ -39,7 +39,7 @@ def block_task(
     for key, cube in cubes.items():
         own = layers if cube.shape[0] > 1 else [0]
         parts = itertools.product(*map(stretches, window, cube.plane.shape))
-        found = [cube.pieces(own, part) for part in parts]
+        found = [cube.pieces(own, (rows, columns)) for rows, columns in parts]
         views[key] = [view for view, _ in found[0]]
         pieces += [piece for each in found for _, piece in each]
     shape = cubes[STACK].plane.shape
@@ -141,7 +141,7 @@ def fill_block(job: BlockJob, blocks: dict[str, Array]) -> FilledBlock:
             own = measured[job.core][:, *within(job.reach, job.window)]
             report_outside(count_outside(own, bounds), bounds)
             for i, knee in enumerate(job.knees[STACK][job.core]):
-                grids[:, i] = in_data_units(*grids[:, i], knee, bounds)
+                grids[:, i] = in_data_units(grids[0, i], grids[1, i], knee, bounds)
             grids[0] = np.where(np.isnan(own), grids[0], own)
     inner = (job.core, *within(job.tile, job.window))
     wild = wild_in_stack(np.where(usable, y, np.nan))

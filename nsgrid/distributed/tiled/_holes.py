@@ -44,7 +44,8 @@ def margins_of(numbered: Iterable[Rim], tiling: Tiling) -> list[Rim]:
         rims.append([np.where(line > 0, line + count, 0) for line in rim])
         count += max(line.max() for line in rim)
     places = np.arange(len(rims)).reshape(-1, -(-tiling.y.shape[1] // tiling.side))
-    joins, edges = [], []
+    joins: list[np.ndarray] = []
+    edges = []
     for axis, wraps in enumerate(tiling.wraps):
         for line in np.moveaxis(places, axis, 1):
             firsts, lasts = ([rims[i][2 * axis + end] for i in line] for end in (0, 1))
