@@ -103,8 +103,8 @@ def fit(
     periodic : "x", "y", "xy" or False
         The axes that wrap around. By default, a DataArray's longitude does if it spans 360°.
     probes : int
-        The random vectors in the stochastic score. On small images, whitened probes are added if
-        their noise would cost more than 0.1 in log-likelihood.
+        The random vectors in the stochastic score. Up to 8, whitened probes begin as three, and
+        the rest are used only if their noise matters. A small image may then get more.
     probe_design : "whitened", "independent" or "dependent"
         The last two are the paper's raw Rademacher probes, and those of its Appendix A, which
         need a power of two. The default is "whitened", or "independent" for the paper's solver.

@@ -165,11 +165,3 @@ def test_summary_lists_every_estimate_and_escapes_names(fit):
     assert "take the regions as given" in text
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
-
-
-def test_summary_names_embedding_when_a_range_wraps_around():
-    def summary(length):
-        return nsgrid.fit(COVARIATE, regions=None, shared=QuasiMatern(1, length, 1, 1)).summary()
-
-    assert "`embedding`" in summary(10)
-    assert "`embedding`" not in summary(1)

@@ -113,6 +113,15 @@ def test_a_climbing_evaluation_settles_to_the_dense_mean(case):
     np.testing.assert_allclose(variances, np.diag(spread), rtol=0.01)
 
 
+def test_solving_one_at_a_time_changes_nothing(case, monkeypatch):
+    signs = draw_signs(case.layout, 6, np.random.default_rng(0))
+    together = ExactObjective(case.problem, case.space, signs)(case.x)
+    monkeypatch.setattr("nsgrid.linalg._logdet._MOST_SHARING_CELLS", 0)
+    alone = ExactObjective(case.problem, case.space, signs)(case.x)
+    for name in ("probe_scores", "logdets", "coefficients", "coefficient_information", "rounding"):
+        np.testing.assert_allclose(getattr(alone, name), getattr(together, name), 1e-6, 1e-6)
+
+
 def test_rougher_stencils_regress_as_dense_algebra_does(case):
     stencils, K = case.layout.stencils.nearest(7), case.matrix(case.x)
     diagonal = System(case.layout, case.space.model(case.x), stencils=stencils).factor.diagonal

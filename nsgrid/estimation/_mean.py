@@ -7,7 +7,7 @@ import numpy as np
 from nsgrid._native import core
 from nsgrid._util.checks import Array
 from nsgrid.estimation._problem import Problem
-from nsgrid.linalg import MOST_ITERATIONS, ConvergenceError, System
+from nsgrid.linalg import MOST_ITERATIONS, ConvergenceError, System, solves_at_once
 
 # A design whitened by the factor is solved to this. Its information errs by about the square.
 _WHITENED_TOLERANCE = 0.02
@@ -108,8 +108,9 @@ class MeanSolver:
 
         count = len(directions)
         solved, half = np.empty((count, leftover.size)), np.zeros((count, count))
-        for first in range(0, count, core.LANES):
-            part, end = slice(first, first + core.LANES), first + core.LANES
+        width = solves_at_once(problem.layout)
+        for first in range(0, count, width):
+            part, end = slice(first, first + width), first + width
             fields = np.array([problem.combine(0, each) for each in directions[part]])
             solved[part] = self._solve(fields, tolerance, first)
             fields -= system.multiply(solved[part])

@@ -45,7 +45,7 @@ class Evaluation:
     #: Each probe's own estimate of log det K, and of the score. Empty where nothing is random.
     logdets: Array
     probe_scores: Array
-    #: Of the probes' last solves.
+    #: The most in any of the probes' solves.
     iterations: int = 0
     #: About how far rounding errors in K may move the log-likelihood.
     rounding: float = 0.0
@@ -219,14 +219,14 @@ class ExactObjective:
         if riding:
             panels[-1, :, count % core.LANES] = problem.residual(near)
         logdets: list[float] = []
-        traces = []
+        traces, rounding, steps = [], 0.0, 0
         for probes, solved in solve_probes(system, panels, count + riding, iterations):
-            mine = slice(count - len(logdets))
+            mine, steps = slice(count - len(logdets)), max(steps, int(solved.iterations.max()))
+            rounding = rounding or _rounding(system, solved.x[0])
             logdets += trace_terms(solved, layout.n_observed)[mine]
-            if len(x) and self._raw is None:
+            if len(x) and self._raw is None and len(probes[mine]):
                 traces.append(system.bilinear(solved.x[mine], system.precondition(probes[mine])))
-        rounding = _rounding(system, solved.x[0])
-        iterations, weights = int(solved.iterations.max()), solved.x[-1:].copy() if riding else None
+        weights = solved.x[-1:].copy() if riding else None
         del panels, probes, solved  # The mean's solves need their memory.
 
         solver = self._solver(system)
@@ -253,6 +253,6 @@ class ExactObjective:
             mean.information,
             logdet,
             scores * slopes,
-            iterations,
+            steps,
             rounding,
         )

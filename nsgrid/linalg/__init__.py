@@ -11,6 +11,7 @@ from nsgrid.linalg._logdet import (
     likelihood_tolerance,
     log_determinant,
     solve_probes,
+    solves_at_once,
     trace_terms,
 )
 from nsgrid.linalg._pcg import Solution, pcg
@@ -60,6 +61,7 @@ __all__ = [
     "pcg",
     "plane_of",
     "solve_probes",
+    "solves_at_once",
     "to_panels",
     "trace_terms",
     "with_gaps_at",

@@ -32,6 +32,8 @@ _MOST_PROBED_PIXELS = 2_000_000
 _MOST_WORK = 4e7
 # At the end of a fit, the work is held to that of a few of its evaluations.
 _QUICK_WORK = 2.5e6
+# Beyond this, a fit takes over a gigabyte, and memory matters more than the last of the speed.
+_MOST_SHARING_CELLS = 3_000_000
 # On a tiny grid, the cost of each call would outweigh the pixels' own.
 _MOST_PROBES = 1024
 
@@ -39,6 +41,11 @@ _MOST_PROBES = 1024
 def likelihood_tolerance(layout: Layout) -> float:
     """The relative energy error at which a solve moves a log-likelihood by under 0.01."""
     return min(1e-3, math.sqrt(0.02 / layout.n_observed))
+
+
+def solves_at_once(layout: Layout) -> int:
+    """Solves that share a pass through the factor are quicker, but each holds its own vectors."""
+    return core.LANES if layout.grid.size <= _MOST_SHARING_CELLS else 1
 
 
 def draw_signs(layout: Layout, count: int, rng: np.random.Generator) -> Signs:
@@ -62,9 +69,11 @@ def colour(system: System, signs: Signs) -> Array:
 def solve_probes(
     system: System, panels: Array, count: int, iterations: int = MOST_ITERATIONS
 ) -> Iterator[tuple[Array, Solved]]:
-    """Each panel's probes and their cold solves, which double as Lanczos runs on U'KU."""
-    for i, panel in enumerate(panels):
-        probes = np.ascontiguousarray(panel.T[: count - i * core.LANES])
+    """A few probes at a time, and their cold solves, which double as Lanczos runs on U'KU."""
+    width = solves_at_once(system.layout)
+    for first in range(0, count, width):
+        panel, lane = divmod(first, core.LANES)
+        probes = np.ascontiguousarray(panels[panel].T[lane : lane + min(width, count - first)])
         solved = system.solve(
             probes,
             likelihood_tolerance(system.layout),
