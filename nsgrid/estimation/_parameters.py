@@ -192,6 +192,7 @@ class Space:
     def model(self, x: Array) -> Model:
         return self.fill(self.pattern, self.decode(x))
 
+    @cached_property
     def _polar_terms(self) -> list[tuple[int, int, int]]:
         """The indices of range, anisotropy and angle, in each Matérn where all three are free."""
         found = []
@@ -217,7 +218,7 @@ class Space:
         for i, description in enumerate(self.descriptions):
             if not description.logged and description.role is None:
                 units[i] = self.linear_unit(i, x[i])
-        for _, ratio, angle in self._polar_terms():
+        for _, ratio, angle in self._polar_terms:
             units[angle] = _ANGLE_UNIT / max(abs(x[ratio]), 1e-6)
         # A nugget matters against the variance that a pixel's neighbours leave unexplained, which
         # is about the inverse root of its information per pixel.
@@ -230,7 +231,7 @@ class Space:
         """x + step to first order, within the bounds."""
         new = x + step
         # Anisotropy and angle are polar coordinates: go straight in the plane that they span.
-        for length, ratio, angle in self._polar_terms():
+        for length, ratio, angle in self._polar_terms:
             outward, sideways = -new[ratio], -2 * x[ratio] * step[angle]
             radius = math.hypot(outward, sideways)
             new[length] += (radius - outward) / 2

@@ -1,6 +1,6 @@
 """The exact Matérn kernel."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from nsgrid.kernels._family import (
     quadratic_form,
     shape_names,
 )
-from nsgrid.kernels._lags import FunctionLags, Lags, Steps
+from nsgrid.kernels._lags import Lags, Steps
 
 # Bessel functions have no closed derivative by their order, so that one is a central difference.
 # Its relative step errs by about 1e-8, and stays well above the rounding of SciPy's K.
@@ -63,7 +63,7 @@ class Matern(MaternFamily):
             min(length - 1, math.ceil(negligible_distance(self) * math.sqrt(squared)))
             for length, squared in zip(box, quadratic_form(self, grid.spacing)[:2], strict=True)
         )
-        return FunctionLags(functools.partial(self._evaluate, grid.spacing, names), (ry, rx))
+        return _MaternLags(self, grid.spacing, names, (ry, rx))
 
     def _distances(
         self, spacing: tuple[float, float], names: Sequence[str], dy: Any, dx: Any
@@ -103,6 +103,33 @@ class Matern(MaternFamily):
                 rows.append(slope * along * across * (1 / ratio - ratio))
         out = np.empty((1 + len(names), *distance.shape))
         return self._assemble(np.array(rows), names, distance == 0, out)
+
+
+class _MaternLags(Lags):
+    def __init__(
+        self, term: Matern, spacing: tuple[float, float], names: Sequence[str], reach: Pair
+    ) -> None:
+        self._term, self._spacing, self._names, self.reach = term, spacing, names, reach
+
+    def _within_reach(self, dy: Steps, dx: Steps) -> Array:
+        return self._term._evaluate(self._spacing, self._names, dy, dx)
+
+    def _window_within_reach(self, reach: Pair) -> Array:
+        if self._term.anisotropy != 1 or {"anisotropy", "angle"} & set(self._names):
+            return super()._window_within_reach(reach)
+        right = self._within_reach(np.arange(reach[0] + 1)[:, None], np.arange(reach[1] + 1))
+        return np.concatenate([right[..., :0:-1], right], axis=-1)
+
+    def spectra(self, torus: Pair, threads: int) -> Array:
+        shapes = shape_names(self._names)
+        if len(shapes) == len(self._names):
+            return super().spectra(torus, threads)
+        # The derivatives by the variance and the nugget need no transforms of their own.
+        unit, size = dataclasses.replace(self._term, variance=1, nugget=0), math.prod(torus)
+        correlation = _MaternLags(unit, self._spacing, shapes, self.reach).spectra(torus, threads)
+        correlation *= size
+        out = np.empty((1 + len(self._names), *correlation.shape[1:]))
+        return self._term._assemble(correlation, self._names, ..., out, 1 / size)
 
 
 def _scaled_bessel(d: Array, nu: float, order: float) -> Array:

@@ -26,6 +26,8 @@ _EXTRA_PITCH = 20
 _MOST_FOREIGN = 8
 # This many pixels of one stencil cost little beside its regression.
 _LEAST_MEMBERS = 16
+# Over a climb, a lag's covariances cost as much as listing this many entries of the stencils.
+_MOST_RENUMBERED = 200
 # Of a single image: NSG_NEIGHBOURS.
 _NEIGHBOURS = 30
 
@@ -209,6 +211,9 @@ class Stencils:
             return self
         offsets = self.offsets.copy()
         offsets[:, count:] = 0
+        rougher = dataclasses.replace(self, offsets=offsets, neighbours=count)
+        if len(offsets) * count**2 > _MOST_RENUMBERED * len(self.lags[0]):
+            return rougher
         # Fewer lags need their covariances, and those stay in the cache.
         columns, cells = self.shape[1], (self.anchors[:, None] + offsets[:, : count + 1]).T
         places = np.ascontiguousarray(cells + cells // columns * (columns - 1))
@@ -216,9 +221,7 @@ class Stencils:
         for i, place in enumerate(places):
             used[np.abs(places[: i + 1] - place)] = True
         lags, lag_numbers = _number_lags(used, columns)
-        return dataclasses.replace(
-            self, offsets=offsets, neighbours=count, lags=lags, lag_numbers=lag_numbers
-        )
+        return dataclasses.replace(rougher, lags=lags, lag_numbers=lag_numbers)
 
 
 def _number_lags(used: Mask, columns: int) -> tuple[StencilLags, Labels]:
