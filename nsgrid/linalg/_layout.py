@@ -20,7 +20,7 @@ from nsgrid._util.checks import (
     check_shape,
     reject,
 )
-from nsgrid.linalg._stencils import Stencils
+from nsgrid.linalg._stencils import StackSearch, Stencils
 
 
 class Box(NamedTuple):
@@ -113,11 +113,16 @@ class Layout:
 
     @cached_property
     def stencils(self) -> Stencils:
+        return self.find_stencils()
+
+    def find_stencils(self, neighbours: int | None = None) -> Stencils:
+        """By default with as many neighbours as a stencil holds."""
         return Stencils.find(
             self.kinds(),
             self.grid.spacing,
             self.threads,
             self.weights is None,
+            StackSearch(None, neighbours) if neighbours else None,
             wraps=self.grid.closed,
         )
 

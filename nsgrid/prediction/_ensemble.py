@@ -14,7 +14,7 @@ from nsgrid._util.checks import Array, Mask
 from nsgrid._util.progress import Report, part_of
 from nsgrid.estimation import Problem
 from nsgrid.kernels import Kernel, scaled
-from nsgrid.linalg import Layout, Stencils
+from nsgrid.linalg import Layout
 from nsgrid.prediction._holdout import hold_outs, scan_line_axes
 from nsgrid.prediction._jobs import Job, side_by_side
 from nsgrid.prediction._learning import (
@@ -33,6 +33,8 @@ _MOST_FOLDS, _FOLD_PIXELS = 4, 1_200_000
 # Of the solves: for the gaps, where they leave an error of under 1% of the std; and for the folds,
 # where a few percent change nothing that is learnt.
 _TOLERANCE, _FOLD_TOLERANCE = 0.003, 0.02
+# A fold's factors serve only a few iterations. These halve their cost, for one iteration more.
+_FOLD_NEIGHBOURS = 24
 # Each round of kriging that is under way has its own work arrays.
 _ROUNDS_AT_ONCE = 2
 # How far from 0 each kind of learnt weight is expected to be. They are small, so that the plain
@@ -134,8 +136,8 @@ def _predict(
     return [each.member for each in prepared], predictions
 
 
-def _find_stencils(layout: Layout, report: Report) -> Stencils:
-    return layout.stencils
+def _find_stencils(layout: Layout, report: Report) -> None:
+    layout.stencils = layout.find_stencils(_FOLD_NEIGHBOURS)
 
 
 def _without_line_offsets(
