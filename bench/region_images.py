@@ -1,6 +1,7 @@
 """The real images on which bench/regions.py measures stability, each as (image, covariate)."""
 
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ PHOTOGRAPHS = "camera", "coins", "moon", "text", "brick", "astronaut"
 
 def measurements():
     """One or more layers of every real file in NSGRID_DATA. Of a stack, the fullest date."""
+    if not os.environ.get("NSGRID_DATA"):
+        sys.exit("NSGRID_DATA is not set to the folder of real data.")
     folder = Path(os.environ["NSGRID_DATA"])
 
     def read(name):

@@ -1,25 +1,27 @@
 """How well, and how fast, are regions found? docs/regions.md explains the tables.
 
-    python bench/regions.py [scenes] [stationary] [mosaics] [real] [scaling] [--seeds N]
+    python bench/regions.py [scenes] [mosaics] [stationary] [gradient] [real] [bone] [scaling]
 
 Even seeds use the standard layout, and odd ones take bands, a pinwheel and blobs in turn.
-`mosaics` needs scikit-image, and `real` needs the data folder in NSGRID_DATA.
+`mosaics` and `real` need scikit-image, and `real` and `bone` the data folder in NSGRID_DATA.
 """
 
 import argparse
 import itertools
-import os
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
+from region_stability import bone, real
 from scipy import ndimage
 
 import nsgrid
 from nsgrid import Covariance, QuasiMatern, find_regions, rand_index
 from nsgrid._bench import describe_machine, in_child, markdown, peak_memory
 from nsgrid.datasets import make_scene, observed_pixels, standard_regions
+from nsgrid.partition import DOUBTFUL
+from nsgrid.partition._confidence import agreement
+from nsgrid.partition._partition import is_gradual
 
 SHAPE = (90, 180)
 SCENES = [
@@ -39,10 +41,9 @@ STATIONARY = {
     "clouds": (QuasiMatern(1, 6, 1, 0.02), "clouds", 0),
     "scattered": (QuasiMatern(1, 6, 1, 0.02), "scattered", 0),
     "trend": (QuasiMatern(1, 3, 0.5, 0.3), "none", 9),
-}
-MAPS = {
-    "xrf_bone_cls.npz": [("W", None), ("W", "Zn"), ("Zn", None), ("Ca", None)],
-    "laicpms_tissue.npz": [("P31", None), ("Zn66", None), ("Fe57", None)],
+    "streaked": (QuasiMatern(1, 12, 1, 0.01, 0.12, 0.3), "none", 0),
+    "stripes of gaps": (QuasiMatern(1, 6, 1, 0.02), "stripes", 0),
+    "streaked, stripes of gaps": (QuasiMatern(1, 12, 0.7, 0.005, 0.12, 0), "stripes", 0),
 }
 
 
@@ -67,7 +68,7 @@ def layout(seed, rng):
 def compare(name, make, options):
     """A row for each method, over images and true labels from `make(layout, rng)`."""
     for method in options.methods:
-        indices, counts, seconds = [], [], 0.0
+        indices, counts, seconds, right, confidence, gradual = [], [], 0.0, [], [], 0
         for seed in options.range:
             rng = np.random.default_rng(seed)
             y, truth = make(layout(seed, rng), rng)
@@ -76,13 +77,23 @@ def compare(name, make, options):
             seconds += time.process_time()
             indices.append(rand_index(found.labels[~np.isnan(y)], truth[~np.isnan(y)]))
             counts.append(found.n_regions)
+            right.append(agreement(found.labels, truth)[~np.isnan(y)])
+            confidence.append(found.confidence[~np.isnan(y)])
+            gradual += is_gradual(found)
+        right, confidence = np.concatenate(right), np.concatenate(confidence)
+        sure = confidence >= 0.95
+        shares = (f"{np.mean(s):.1%}" for s in (sure, right[sure], confidence[~right] < DOUBTFUL))
         standard = np.array(options.range) % 2 == 0
         means = (f"{np.mean(np.array(indices)[s]):.3f}" for s in (standard, ~standard))
         three = f"{counts.count(3)} of {len(counts)}"
-        yield name, method, *means, f"{np.mean(counts):.1f}", three, f"{seconds / len(counts):.1f}"
+        mean_count, each = f"{np.mean(counts):.1f}", f"{seconds / len(counts):.1f}"
+        yield name, method, *means, mean_count, three, *shares, gradual, each
 
 
-COMPARISON = ("Case", "Method", "Rand, standard", "Rand, others", "Regions", "Three", "CPU s")
+COMPARISON = (
+    *("Case", "Method", "Rand, standard", "Rand, others", "Regions", "Three"),
+    *("Sure", "Right of those", "Wrong in doubt", "Called gradual", "CPU s"),
+)
 
 
 def scenes(options):
@@ -114,6 +125,12 @@ def mosaics(options):
         yield from compare("mosaic" if step == 1 else "mosaic, half scale", make, options)
 
 
+def stripes(rng):
+    """Slanted gaps that widen across the image, as from a scanner's failed line corrector."""
+    rows, columns = np.indices(SHAPE)
+    return (rows + 0.15 * columns + rng.uniform(0, 16)) % 16 < 2 + 4 * columns / SHAPE[1]
+
+
 def stationary(options):
     yield "Field", *(f"One region, {method}" for method in options.methods)
     for number, (name, (kernel, gaps, rise)) in enumerate(STATIONARY.items()):
@@ -121,32 +138,34 @@ def stationary(options):
         for seed in options.range:
             rng = np.random.default_rng([number, seed])
             y = Covariance(SHAPE, shared=kernel).sample(rng=rng) + np.linspace(0, rise, SHAPE[1])
-            y[~observed_pixels(SHAPE, gaps, rng)] = np.nan
+            y[stripes(rng) if gaps == "stripes" else ~observed_pixels(SHAPE, gaps, rng)] = np.nan
             for method in ones:
                 ones[method] += find_regions(y, method=method).n_regions == 1
         yield name, *(f"{count} of {options.seeds}" for count in ones.values())
 
 
-def real(options):
-    if not (folder := os.environ.get("NSGRID_DATA")):
-        sys.exit("NSGRID_DATA is not set to the folder of real data.")
-    yield "Map", "Regions", "Rand between seeds", "BIC − stationary", "BIC − equal split"
-    for file, layers in MAPS.items():
-        grids = np.load(Path(folder) / file)
-        for name, covariate in layers:
-            y, x = (key and np.ma.log(grids[key].astype(float)) for key in (name, covariate))
-            found = [find_regions(y, covariates=x, rng=seed) for seed in range(3)]
-            agreement = np.mean([rand_index(*pair) for pair in itertools.combinations(found, 2)])
-            halves = np.broadcast_to(np.arange(y.shape[1]) >= y.shape[1] / 2, y.shape).astype(int)
-            own, *rivals = (
-                nsgrid.fit(y, covariates=x, regions=r).bic for r in (found[0], None, halves)
-            )
-            yield (
-                f"log {name}" + (f" on log {covariate}" if covariate else ""),
-                ", ".join(str(partition.n_regions) for partition in found),
-                f"{agreement:.2f}",
-                *(f"{own - rival:,.0f}" for rival in rivals),
-            )
+def gradient(options):
+    """One true slope, on a texture that goes evenly from rough to smooth along a random line."""
+    yield "Images", "Split", "Called gradual", "Pairs of slopes", "Declared different"
+    shape, split, gradual, p_values = (60, 90), 0, 0, []
+    kernels = QuasiMatern(1, 1.5, 0.4, 0.05), QuasiMatern(1, 6, 1.2, 0.005)
+    for seed in options.range:
+        rng = np.random.default_rng(seed)
+        rough, smooth, x = (
+            Covariance(shape, shared=kernel).sample(rng=rng)
+            for kernel in (*kernels, QuasiMatern(1, 3, 0.5, 0.05))
+        )
+        angle = rng.uniform(0, 2 * np.pi)
+        along = np.tensordot([np.sin(angle), np.cos(angle)], np.indices(shape), 1)
+        weight = (along - along.min()) / np.ptp(along)
+        y = x + weight * rough + (1 - weight) * smooth
+        found = find_regions(y, covariates=x)
+        if found.n_regions > 1:
+            split, gradual = split + 1, gradual + is_gradual(found)
+            fit = nsgrid.fit(y, covariates={"x": x}, regions=found)
+            slopes = (f"mean[{k}].x" for k in range(found.n_regions))
+            p_values += [fit.compare(*pair).p_value for pair in itertools.combinations(slopes, 2)]
+    yield options.seeds, split, gradual, len(p_values), f"{np.mean(np.less(p_values, 0.05)):.1%}"
 
 
 def time_one(y, truth, threads):
@@ -166,7 +185,9 @@ def scaling(options):
         yield f"{side}²", *in_child(time_one, scene.y, scene.regions, 2, threads=2)
 
 
-STUDIES = {study.__name__: study for study in (scenes, stationary, mosaics, real, scaling)}
+STUDIES = {
+    study.__name__: study for study in (scenes, mosaics, stationary, gradient, real, bone, scaling)
+}
 
 
 def main():
@@ -176,6 +197,8 @@ def main():
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--methods", nargs="+", default=["refined", "merge"])
     parser.add_argument("--sides", type=int, nargs="+", default=[128, 256, 512, 1024, 2048])
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="the images for `real`")
+    parser.add_argument("--picture", help="where `real` draws its partitions, such as real.png")
     options = parser.parse_args()
     if set(options.studies) - set(STUDIES) or options.seeds < 2:
         parser.error(f"pass at least 2 seeds, and studies from {', '.join(STUDIES)}")

@@ -112,6 +112,13 @@ def test_neighbourhoods_match_scipy(shape):
     np.testing.assert_allclose(outward_costs(cells, costs, fields, 2), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(("step", "noise"), [(1, 0), (1, 0.03), (0.5, 0.03), (0, 1)])
+def test_rounding_counts_as_noise_even_under_slight_noise(step, noise):
+    levels, added = np.random.default_rng(0).standard_normal((2, 60, 60, 1))
+    layer = Layer(step * np.round(3 * levels) + noise * added)
+    assert layer.floor == pytest.approx(0.01 + step**2 / 12, rel=0.03)
+
+
 def test_em_recovers_a_texture_and_its_slope_through_gaps():
     rng = np.random.default_rng(1)
     white, x = rng.standard_normal((121, 150)), rng.standard_normal((120, 150))

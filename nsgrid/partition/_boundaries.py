@@ -32,6 +32,7 @@ NEAR = (6.0, 0.05, 0.9), (4.0, 0.1, 0.9), (2.5, 0.3, 0.9)
 FAR = (10.0, 0.02, 0.78), (7.0, 0.04, 0.78)
 # Where a region's guide is below this, a pixel pays up to this much to join it.
 _OUT_OF_REACH, _FAR_COST = 0.03, 0.3
+# Where it is below this, the pixel cannot, and the solver has no work to do.
 _BARRED = 0.005
 # High enough that beside a boundary only the quadrants that face the interior count.
 _FACING = 4.0

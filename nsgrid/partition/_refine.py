@@ -25,6 +25,8 @@ from nsgrid.partition._texture import Layer
 
 # The search's cells span a patch, or more in a large image, whose regions are large too.
 _CELL_SIDE, _MOST_CELLS = 3, 5000
+# A piece of a region with fewer pixels is a blemish in another region.
+_SPECK = 25
 
 
 def refined_partition(stack: list[Array], most: int, threads: int, report: Report) -> Partition:
@@ -51,12 +53,9 @@ def refined_partition(stack: list[Array], most: int, threads: int, report: Repor
         report("Finding regions", 1 - 0.7 ** len(states))
         states.append(state)
     chosen = sum(state.profit >= 0 for state in states) - 1
-    grids = [
-        _labels(
-            _on_pixels(search.fine, state) if i == chosen else state.fine_shares, image.observed
-        )
-        for i, state in enumerate(states)
-    ]
+    shares = [state.fine_shares for state in states]
+    shares[chosen] = _on_pixels(search.fine, states[chosen])
+    grids = [_labels(each, image.observed, least) for each in shares]
     labels, state = grids[chosen], states[chosen]
     costs = image.costs(state.textures).mean(axis=1)
     confidence = boundary_confidence(image, costs, state.shares, labels)
@@ -84,14 +83,19 @@ def _on_pixels(image: Image, state: Segmentation) -> Field:
     return shares
 
 
-def _labels(shares: Field, observed: Mask) -> Labels:
-    """Boundaries run on through small gaps. Deeper in a gap, a pixel joins the nearest region."""
+def _labels(shares: Field, observed: Mask, least: int) -> Labels:
+    """Boundaries run on through small gaps. Specks and deep gaps join the nearest region."""
     labels = Cells(observed.shape, 1).interpolate(shares).argmax(axis=0).astype(np.int32)
     near = ndimage.maximum_filter(observed, 5)
+    for k in range(len(shares)):
+        pieces = ndimage.label(labels == k, np.ones((3, 3)))[0]
+        specks = (pieces > 0) & (np.bincount(pieces.ravel()) < _SPECK)[pieces]
+        if np.count_nonzero((pieces > 0) & ~specks & observed) >= least:
+            near &= ~specks
     if near.all():
         return labels
     # A tie goes to the larger region, which does not depend on which way up the image is.
-    sizes = np.bincount(labels[observed])
+    sizes = np.bincount(labels[near])
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].astype(np.int32)
     distances = [ndimage.distance_transform_edt(~near | (labels != k)) for k in order]
     return order[np.argmin(distances, axis=0)]

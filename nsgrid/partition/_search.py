@@ -39,13 +39,16 @@ _FAINT, _LIGHT_TAILS, _FAR_PASSES = 0.04, 0.3, 3
 # The prices are just above what the search gains on stationary fields. That of a pixel of boundary
 # is for each unit of `Texture.leverage`, with which the false jumps in a field grow.
 _PER_LENGTH = 0.8
-_PER_REGION = 30.0
+_PER_REGION = 40.0
 # No stationary model holds over a real image, and the more pixels it has, the more any split gains.
-# So where tails are heavy, a region costs this much for each pixel of the image's side, times a
-# power of the regions that there are already, since later splits have more close alternatives,
-_PER_SIDE, _STEEPNESS = 0.5, 1.25
+# So where tails are heavy, a region costs this much for each pixel of the image's side and each
+# pair of regions, since later splits have more close alternatives,
+_PER_SIDE = 0.7
 # or this share of all the gains so far for each unit of overdispersion above a Gaussian field's.
 _PER_GAIN, _GAUSSIAN_OVERDISPERSION = 0.055, 2.0
+# Such an image also has edges everywhere, and a later split that only follows them changes with
+# every crop. So its pixels of boundary cost this much more.
+_PER_HEAVY_LENGTH = 0.8
 # The share of a region in the surroundings of its pixels: for a stripe 7 pixels wide, and 14.
 _THIN, _THICK = 0.45, 0.7
 
@@ -90,13 +93,20 @@ class Search:
     def run(self, most: int) -> Iterator[Segmentation]:
         """Yield one region, then two, and so on. The last may be one whose split does not pay."""
         textures, shares = [self.image.whole], np.ones((1, *self.fine.cells.shape), np.float32)
-        cost = first = _total_cost(self.fine, self.fine.costs(textures), shares)
-        state = Segmentation(textures, self.image.cells.interpolate(shares), shares, cost)
+        coarse = self.image.cells.interpolate(shares)
+        cost = first = self._cost(textures, self.fine.costs(textures), shares, coarse)
+        state = Segmentation(textures, coarse, shares, cost)
         yield state
         while len(state.textures) < most and state.profit >= 0:
             if (best := self._best_split(state, first - state.cost)) is None:
                 return
             yield (state := best)
+
+    def _cost(self, textures: list[Textures], costs: Field, shares: Field, coarse: Field) -> float:
+        """That of the pixels, from their costs and shares on the fine cells, and of the means."""
+        # The pixels have counted the jumps already.
+        means = self.image.costs(textures, means_only=True).mean(axis=1)
+        return _total_cost(self.fine, costs, shares) + float((means * coarse).sum(dtype=float))
 
     def _best_split(self, state: Segmentation, so_far: float) -> Segmentation | None:
         """Judge the most promising split, and others that come close to it or may be faint."""
@@ -183,12 +193,14 @@ class Search:
             if rounds is FAR:
                 textures = image.refitted(textures, shares)
 
-        cost = _total_cost(fine, costs, fine_shares)
+        cost = self._cost(textures, costs, fine_shares, shares)
         length = boundary_length(fine_shares, fine.links)
+        heaviness, spread = image.heaviness(textures, shares), float(spreads[-1, -2])
+        per_length = _per_length(state.textures[split.region])
+        per_length += _PER_HEAVY_LENGTH * heaviness * (len(textures) > 2)
         gain = (state.cost - cost) * _thickness(image, shares[-2:])
-        gain -= _per_length(state.textures[split.region]) * (length - state.length)
-        heaviness, spread = self.image.heaviness(textures, shares), float(spreads[-1, -2])
-        price = _PER_SIDE * heaviness * math.sqrt(image.size) * len(state.textures) ** _STEEPNESS
+        gain -= per_length * (length - state.length)
+        price = _PER_SIDE * heaviness * math.sqrt(image.size) * math.comb(len(textures), 2)
         price += _PER_REGION * math.sqrt(spread)
         price *= (1 + sum(image.weights)) / 2
         price = max(price, _PER_GAIN * so_far * heaviness * (spread - _GAUSSIAN_OVERDISPERSION))
@@ -198,7 +210,8 @@ class Search:
 
 
 def _per_length(textures: Textures) -> float:
-    return _PER_LENGTH * float(np.mean([texture.leverage for texture in textures]))
+    of_pixels = textures[: len(textures) // 2]
+    return _PER_LENGTH * sum(texture.leverage for texture in of_pixels) / len(of_pixels)
 
 
 def _total_cost(image: Image, costs: Field, shares: Field) -> float:

@@ -17,7 +17,7 @@ _CORNERS = [8, 6, 2, 0]
 _CONTRASTS = np.eye(9) - 1 / 9
 # White noise of a tenth of the typical step hides fainter texture, which any slight noise would
 # change, and keeps the likelihood of a flat area finite.
-_FLOOR = 0.1**2
+_FLOOR = 0.1
 # Heavier tails would absorb changes of variance, which the Gaussian model of `fit` cannot.
 _DOFS = 30.0, 200.0
 # The patches of most real images have fewer degrees of freedom than this.
@@ -39,9 +39,9 @@ class Layer:
         border = (2, 2), (2, wide - columns)
         #: `[grid, row, column]`, with a border of at least two pixels, and 0 there and in the gaps.
         self.grids = np.ascontiguousarray(
-            np.pad(np.nan_to_num(grids).transpose(2, 0, 1), ((0, 0), *border))
+            np.pad(np.nan_to_num(grids).transpose(2, 0, 1), ((0, 0), *border)), float
         )
-        self.values = self.grids[0, 2:-2, 2 : columns + 2]
+        self.values = self.grids[:, 2:-2, 2 : columns + 2]
         bits = np.pad(self.observed, border).astype(np.int16)
         patterns = sum(bits[i // 3 :, i % 3 :][: rows + 2, :wide] << i for i in range(9))
         contrasts = (np.arange(512)[:, None] >> np.arange(9) & 1).sum(axis=1) - 1
@@ -53,12 +53,21 @@ class Layer:
         #: Half of each kind's contrasts, and the mean and variance of the log of its chi-squared.
         self.halves: Array = contrasts[used] / 2
         self.log_moments = special.digamma(self.halves), special.zeta(2, self.halves)
-        values = grids[..., 0][self.observed]
-        steps = np.diff(np.unique(values))
-        # Rounding to steps of h acts as noise of variance h² / 12, except where the image is flat.
-        rounding = float(np.median(steps)) ** 2 / 12 if 0 < len(steps) < len(values) / 4 else 0
-        #: The variance of the white noise that is added, in expectation.
-        self.floor = _FLOOR + rounding
+        #: The variance of the white noise that is added, in expectation. Rounding to steps of h
+        #: acts as noise of variance h² / 12, except where the image is flat.
+        self.floor = _FLOOR**2 + _rounding(grids[..., 0][self.observed]) ** 2 / 12
+
+
+def _rounding(values: Array) -> float:
+    """The step between the levels around which the values cluster, or 0 if they do not."""
+    values = np.sort(values)
+    clusters = np.flatnonzero(np.diff(values, prepend=-np.inf) > _FLOOR)
+    if not 1 < len(clusters) < len(values) / 4:
+        return 0
+    sizes = np.diff(clusters, append=len(values))
+    step = float(np.median(np.diff(values[clusters + sizes // 2])))
+    tight = values[clusters + sizes - 1] - values[clusters] < 4 * _FLOOR
+    return step if sizes[tight].sum() > 0.9 * len(values) else 0
 
 
 @dataclass(frozen=True, eq=False)
