@@ -12,6 +12,8 @@ import tomllib
 from environments import CORE_TESTS, TEST_PACKAGES, WARNINGS_AS_ERRORS, environment
 from toolchains import MACHINE, PYTHONS, ROOT, find_clang, find_python, portable_gcc, rhel8, run
 
+# Emulation is ten times as slow. These reach every C file, and leave out the long random sweeps.
+EMULATED_TESTS = ("@tests/emulated.txt",)
 # Meson takes the compiler and its flags from the environment, as in a native build.
 CROSS_FILE = """
 [binaries]
@@ -35,7 +37,7 @@ exec {qemu} -cpu neoverse-n1 -L {root} -E LD_LIBRARY_PATH={libraries} -0 "$0" {p
 def newest(tests):
     with environment(find_python(PYTHONS[-1])) as env:
         env.install(WARNINGS_AS_ERRORS, ROOT, *TEST_PACKAGES)
-        env.test(tests)
+        env.test(tests or CORE_TESTS)
 
 
 def clang(tests):
@@ -44,7 +46,7 @@ def clang(tests):
     with environment(find_python(PYTHONS[-1])) as env:
         env.variables["CC"] = shlex.quote(str(compiler))
         env.install(WARNINGS_AS_ERRORS, ROOT, *TEST_PACKAGES)
-        env.test(tests)
+        env.test(tests or CORE_TESTS)
 
 
 def emulated_python(folder, native):
@@ -81,7 +83,7 @@ def aarch64(tests):
         # The wheel is tagged for the machine that builds it, so its pip accepts it.
         env.install("--no-deps", "--target", packages, *options, ROOT)
         env.variables = variables
-        env.test(tests, python)
+        env.test(tests or EMULATED_TESTS, python)
 
 
 if __name__ == "__main__":
@@ -90,4 +92,4 @@ if __name__ == "__main__":
     parser.add_argument("platform", choices=platforms)
     parser.add_argument("tests", nargs=argparse.REMAINDER, help="arguments for pytest")
     options = parser.parse_args()
-    platforms[options.platform](options.tests or CORE_TESTS)
+    platforms[options.platform](options.tests)
