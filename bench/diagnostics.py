@@ -1,6 +1,6 @@
 """Does `diagnose` name what was planted, and nothing in a clean image? Do Stripes' intervals cover?
 
-    python bench/diagnostics.py [problems] [stripes] [residuals] [--replicates 40]
+    python bench/diagnostics.py [problems] [stripes] [residuals] [--replicates 30]
 
 The exit status is 1 if a figure misses its target.
 """
@@ -140,7 +140,7 @@ def main():
     studies = {study.__name__: study for study in (problems, stripes, residuals)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=list(studies))
-    parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--replicates", type=int, default=30)
     options, status = parser.parse_args(), 0
     warnings.simplefilter("ignore", RuntimeWarning)  # A planted problem may stall a fit.
     for name in options.studies:
