@@ -153,6 +153,7 @@ def fit(
     threads = count_threads(threads)
 
     stack = None
+    shape: tuple[int, ...]
     if is_stack(y):
         y, spacing, stack = unlabel_stack(y, spacing)
         frame, shape = stack.frame, stack.shape
@@ -176,7 +177,7 @@ def fit(
     check_mean(mean, len(grids))
     noise = as_noise(covariate_noise, grids)
     usable = usable_values(image, grids, stack.names) if stack else usable_pixels(image, grids)
-    observed = usable.any(axis=0) if stack else usable
+    observed = np.logical_or.reduce(usable) if stack else usable
 
     def make_layout(**placement: Any) -> Any:
         return (StackLayout if stack else Layout)(grid, usable, **placement, threads=threads)

@@ -214,7 +214,7 @@ def _restore_problem(archive: zipfile.ZipFile, header: dict[str, Any], threads: 
         )
         for i, name in enumerate(header["covariates"])
     }
-    observed = ~np.isnan([y, *covariates.values()]).any(axis=0)
+    observed = ~np.logical_or.reduce(np.isnan([y, *covariates.values()]))
     placement = restore_placement(archive, header, observed)
     layout = Layout(grid, as_observed(observed, grid.shape), **placement, threads=threads)
     regression = Regression(layout, covariates, header["mean"])

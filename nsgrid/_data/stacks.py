@@ -206,7 +206,7 @@ def _layer_dim(array: Any) -> Hashable:
 
 def _joined(layers: list[Any] | tuple[Any, ...], keys: list[str] | None) -> Any:
     """One array of the layers, which is a DataArray if they all are."""
-    names = keys or list(range(len(layers)))
+    names = keys or range(len(layers))
     if not layers:
         raise ValueError("y has no layers, but must have at least one.")
     labelled = all(map(is_labelled, layers))

@@ -65,7 +65,7 @@ class JointParts(Parts):
 
     @property
     def descriptions(self) -> Mapping[str, Description]:
-        found = {}
+        found: dict[str, Description] = {}
         for process, kernel in enumerate(self.estimate.model):
             for i, term in enumerate(terms := coregional_terms(kernel)):
                 for name, description in parameters_of(term.kernel).items():

@@ -60,7 +60,7 @@ def restore_joint(
         as_stack(read_array(archive, name, shape, finite=False), name)
         for name in ("y", *(f"covariate{i}" for i in range(len(header["covariates"]))))
     )
-    observed = ~np.isnan([y, *stacks]).any(axis=0)
+    observed = ~np.logical_or.reduce(np.isnan([y, *stacks]))
     placement = restore_placement(archive, header, observed.any(axis=0))
     layout = StackLayout(grid, observed, **placement, threads=threads)
     covariates = dict(zip(map(str, header["covariates"]), stacks, strict=True))

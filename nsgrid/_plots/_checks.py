@@ -59,7 +59,7 @@ def _draw_residuals(
 ) -> None:
     style = {"cmap": "RdBu_r", "vmin": -_LARGEST_RESIDUAL, "vmax": _LARGEST_RESIDUAL}
     draw_map(axes, grid, residuals, "Leave-one-out residuals (std)", **style)
-    y, x = (coordinates(grid, a)[[each[a] for each in ranked[:_MOST_CIRCLED]]] for a in (0, 1))
+    y, x = (coordinates(grid, a)[[int(each[a]) for each in ranked[:_MOST_CIRCLED]]] for a in (0, 1))
     axes.plot(x, y, "o", mfc="none", mec="black", mew=0.6, ms=7, scalex=False, scaley=False)
 
 
@@ -106,7 +106,7 @@ def _draw_directions(
     for i, most in longest.items():
         lags = choose_lags(most)
         found = variograms.along([DIRECTIONS[i]], lags)
-        distances = lags * math.hypot(*np.multiply(DIRECTIONS[i], geometry.spacing))
+        distances = np.multiply(lags, math.hypot(*np.multiply(DIRECTIONS[i], geometry.spacing)))
         for k, axes in enumerate(panels):
             draw_variogram(axes, distances, found, k, *_STYLES[i], name=names[i], opacity=0.06)
     for k, axes in enumerate(panels):

@@ -143,8 +143,8 @@ def _coefficient(value: float, variance: float, rises: Array, evidence: Array) -
     whole = normal_parameter(value, math.sqrt(variance))
     low, high = (
         normal_parameter(
-            value - rises[side] @ evidence[side],
-            math.sqrt(max(variance - rises[side] @ rises[side], 0)),
+            value - float(rises[side] @ evidence[side]),
+            math.sqrt(max(variance - float(rises[side] @ rises[side]), 0)),
         ).interval
         for side in (rises > 0, rises < 0)
     )

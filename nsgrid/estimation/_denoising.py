@@ -16,7 +16,7 @@ from nsgrid.estimation._mean import solve_normal
 from nsgrid.estimation._problem import Problem, Regression
 from nsgrid.estimation._scoring import Maximum
 from nsgrid.estimation._uncertainty import vector_covariance
-from nsgrid.kernels import Matern, QuasiMatern, is_matern, is_periodic, total_nugget
+from nsgrid.kernels import Matern, QuasiMatern, is_matern, is_periodic, total_nugget, value_of
 from nsgrid.linalg import Layout, Model, System
 
 #: By covariate: "auto", one variance, or one for each region.
@@ -184,7 +184,7 @@ def fit_noise(
     masks = region_masks(layout)
     terms = [t for kernel in like if kernel is not None for t in kernel.terms if is_matern(t)]
     family = Matern if terms and not any(map(is_periodic, terms)) else QuasiMatern
-    directions = (None, None) if any(t.anisotropy != 1 for t in terms) else (1.0, 0.0)
+    directions = (None, None) if any(value_of(t, "anisotropy") != 1 for t in terms) else (1.0, 0.0)
     for name, given in noise.items():
         if isinstance(given, tuple) and len(given) != len(masks):
             raise ValueError(

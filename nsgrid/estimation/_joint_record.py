@@ -79,7 +79,8 @@ def estimate_jointly(
 
     units = regression.for_coefficients(estimation.scales)
     coefficients = problem.offset + units * found.best.coefficients
-    spread = np.linalg.inv(found.best.coefficient_information + np.diag(regression.aliased))
+    information = found.best.coefficient_information + np.diag(regression.aliased)
+    spread = np.linalg.inv(information).astype(float)
     spread *= np.outer(units, units)
     means, mean_covariance = describe_mean(regression, coefficients, spread)
     if regression.mean == "regional":

@@ -49,7 +49,7 @@ def _in_bands(squares: Array, shares: Array) -> tuple[Array, Array]:
     """Squared frequencies and their shares, pooled by band. The zero frequency comes first."""
     logs = np.log(np.maximum(squares, 1e-100))
     bands = np.unique(np.floor(logs / _BAND), return_inverse=True)[1]
-    totals = np.bincount(bands, shares)
+    totals = np.bincount(bands, shares).astype(float)
     return np.exp(np.bincount(bands, shares * logs) / totals), totals
 
 

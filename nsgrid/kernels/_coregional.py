@@ -52,7 +52,7 @@ class Coregional(Kernel):
             raise TypeError("kernel is a Coregional, but must be a kernel for one layer.")
         between = _as_covariance(matrix, "matrix")
         white = np.zeros(len(between)) if noise is None else as_finite(noise, "noise")
-        white = _as_covariance(np.diag(white) if np.ndim(noise) < 2 else white, "noise")
+        white = _as_covariance(np.diag(white) if white.ndim < 2 else white, "noise")
         if white.shape != between.shape:
             raise ValueError(
                 f"noise is for {len(white)} layers, but matrix is for {len(between)}. "

@@ -163,7 +163,7 @@ class Layout:
         return fields if self.n_observed == self.grid.size else fields.take(self.pixels, axis=1)
 
 
-def as_observed(observed: ArrayLike | None, shape: Pair) -> Mask:
+def as_observed(observed: ArrayLike | None, shape: tuple[int, ...]) -> Mask:
     if observed is None:
         return np.ones(shape, bool)
     mask = np.ma.filled(as_array(observed, "observed"), False)

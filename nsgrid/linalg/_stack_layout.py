@@ -26,19 +26,17 @@ class StackLayout(Layout):
     """
 
     def __init__(self, grid: Geometry, observed: Mask, **placement: Any) -> None:
-        self.plane = Layout(grid, observed.any(axis=0), **placement)
+        self.plane = Layout(grid, np.logical_or.reduce(observed), **placement)
         self.n_layers = count = len(observed)
         rows, columns = grid.shape
         self.shape = count, rows, columns
         self.n_neighbours = min(max(_POINTS // count, _LEAST_NEIGHBOURS), _MOST_NEIGHBOURS)
-        super().__init__(
-            dataclasses.replace(grid, shape=(count * rows, columns)),
-            observed.reshape(-1, columns),
-            **{
-                name: np.tile(value, (count, 1)) if isinstance(value, np.ndarray) else value
-                for name, value in placement.items()
-            },
-        )
+        repeated: dict[str, Any] = {
+            name: np.tile(value, (count, 1)) if isinstance(value, np.ndarray) else value
+            for name, value in placement.items()
+        }
+        tall = dataclasses.replace(grid, shape=(count * rows, columns))
+        super().__init__(tall, observed.reshape(-1, columns), **repeated)
 
     def __getstate__(self) -> dict[str, Any]:
         cached = ("layers", "process_weights")

@@ -78,9 +78,8 @@ class Stencils:
         rows, columns = kinds.shape
         layers, neighbours, predicted, targets, pattern = stack or StackSearch(None, _NEIGHBOURS)
         pixels = np.flatnonzero(kinds >= 0 if targets is None else targets).astype(np.int32)
-        count = max(
-            _LEAST_CANDIDATES, _SEARCHED_PIXELS * kinds.size // np.count_nonzero(kinds >= 0)
-        )
+        n_observed = int(np.count_nonzero(kinds >= 0))
+        count = max(_LEAST_CANDIDATES, _SEARCHED_PIXELS * kinds.size // n_observed)
         aspect = min(max(abs(spacing[0] / spacing[1]), 1 / _MOST_ASPECT), _MOST_ASPECT)
         levels, stencil_of, anchors, offsets, reach, used = core.find_stencils(
             kinds,

@@ -176,8 +176,10 @@ class System:
         Stripes are left out, since they change it by about one part in a line's length.
         """
         size = self.layout.grid.size
-        blocks = (np.bincount(u.indices, u.data**2, size) for u in self.factor_columns())
-        return sum(blocks, np.zeros(size))
+        total = np.zeros(size)
+        for block in self.factor_columns():
+            total += np.bincount(block.indices, block.data**2, size)
+        return total
 
     @cached_property
     def stripes(self) -> StripedFactor | None:

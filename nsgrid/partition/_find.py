@@ -110,9 +110,7 @@ def find_regions(
         if method == "merge":
             merged = merge_candidates(*stack[0], grid, side, levels, generator, report)
             labels = min(merged, key=lambda candidate: candidate.bic).labels
-            shares = sum(agreement(labels, each.labels) for each in merged) / np.float64(
-                len(merged)
-            )
+            shares = np.mean([agreement(labels, each.labels) for each in merged], axis=0)
             found = Partition(labels, method, tuple(merged), shares)
         else:
             found = refined_partition([layers for layers, _ in stack], most, workers, report)

@@ -55,7 +55,7 @@ class Features:
 
 
 def _features(pixels: Cells, errors: Field, observed: Mask, level: Field) -> list[list[Field]]:
-    def box(values: Field) -> Field:
+    def box(values: Field | Mask) -> Field:
         return ndimage.uniform_filter(values.astype(np.float32), 3, mode="constant")
 
     squares = (errors[0] ** 2).mean(axis=0)

@@ -48,7 +48,8 @@ def refined_partition(stack: list[Array], most: int, threads: int, report: Repor
     side = max(_CELL_SIDE, math.sqrt(math.prod(condensed.shape) / _MOST_CELLS))
     image = Image([Layer(layers) for layers in stack], side, threads)
 
-    search, states = Search(image, least), []
+    search = Search(image, least)
+    states: list[Segmentation] = []
     for state in search.run(most):
         report("Finding regions", 1 - 0.7 ** len(states))
         states.append(state)

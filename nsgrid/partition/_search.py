@@ -124,7 +124,8 @@ class Search:
     def _splits(self, state: Segmentation) -> list[_Split]:
         """Distinct ways to split a region, the most promising first."""
         features = Features(self.image, state.textures, state.shares)
-        labels, found = state.shares.argmax(axis=0), []
+        labels = state.shares.argmax(axis=0)
+        found: list[_Split] = []
         for region, textures in enumerate(state.textures):
             if self.image.sizes(labels == region) >= 2 * self.least:
                 found += self._splits_of(region, textures, labels == region, features)

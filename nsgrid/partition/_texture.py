@@ -86,7 +86,7 @@ class Texture:
         return cls(layer, _CONTRASTS, _DOFS[0], np.zeros(len(layer.grids) - 1))
 
     @cached_property
-    def _patches(self) -> core.Patches:
+    def _patches(self) -> Any:
         layer = self.layer
         return core.Patches(
             layer.grids, layer.kinds, layer.patterns, self.scatter, self.dof, layer.floor

@@ -5,6 +5,7 @@ coregionalisation. Grids here are the tall ones of a `StackLayout`.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsgrid._util.checks import Array, Mask
 from nsgrid.kernels import Coregional, Matern, noise_of
@@ -26,7 +27,7 @@ class CoKriging(Kriging):
         self._noises = np.array([noise_of(kernel, count) for kernel in self.model])
         return np.einsum("pkk,pn->kn", self._noises, layout.process_weights**2).ravel()
 
-    def noise_at(self, cells: Array) -> Array:
+    def noise_at(self, cells: NDArray[np.int32]) -> Array:
         """`[cell, k, l]`, for cells of one layer's grid."""
         return np.einsum("pkl,pn->nkl", self._noises, self.layout.process_weights[:, cells] ** 2)
 
@@ -61,7 +62,7 @@ class LocalCoKriging:
         self.pixels = np.flatnonzero(targets)
         pattern = search_pattern(layout.plane.grid, 1)
         pattern = pattern[np.sort(np.unique(pattern, axis=0, return_index=True)[1])]
-        places = targets.reshape(layout.shape).any(axis=0)
+        places = np.logical_or.reduce(targets.reshape(layout.shape))
         stencils = layout.predicting_stencils(places, neighbours, pattern)
         self._factor = JointSystem(layout, kriging.model).predictor(stencils, neighbours)
 

@@ -44,7 +44,8 @@ class Cutout:
     def put(self, grids: Array) -> Array:
         """Back in the image's shape, with 0 in the margins that were left out."""
         out = np.zeros((*grids.shape[:-2], *self.shape))
-        np.add.at(out, (..., *np.ix_(*self.places)), grids * np.outer(*self.weights))
+        places: Any = (..., *np.ix_(*self.places))
+        np.add.at(out, places, grids * np.outer(*self.weights))
         return out
 
 

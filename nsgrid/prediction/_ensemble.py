@@ -151,7 +151,7 @@ def _without_line_offsets(
     for axis in scan_line_axes(observed, wanted):
         lines = []
         for fold, mask in enumerate(masks):
-            whole = ~(observed & ~mask).any(axis=axis)
+            whole = ~np.logical_or.reduce(observed & ~mask, axis)
             numbers = np.nonzero(mask)[1 - axis]
             lines.append(np.where(whole[numbers], numbers + fold * len(whole), -1))
         if (in_lines := np.concatenate(lines) >= 0).any():

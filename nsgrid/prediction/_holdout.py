@@ -99,7 +99,7 @@ def scan_line_axes(observed: Mask, wanted: Mask | None = None) -> list[int]:
     """The axes along which whole lines, between observed ones, make up half of the wanted gaps."""
     gaps, axes = ~observed if wanted is None else wanted & ~observed, []
     for axis in (0, 1):
-        seen = observed.any(axis=axis)
+        seen = np.logical_or.reduce(observed, axis)
         between = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
         in_lines = gaps.sum(axis=axis)[between & ~seen].sum()
         if observed.shape[axis] >= _SHORTEST_LINE and 2 * in_lines >= max(gaps.sum(), 1):

@@ -133,7 +133,7 @@ def fit_ladder(problem: Problem) -> tuple[Kernel, bool]:
     unit = _sample_distance(problem.layout)
     lengths = [each for each in _RUNGS if each <= max(*problem.layout.grid.shape, _RUNGS[1])]
     share = problem.scale**2 / len(lengths)
-    start = [Matern(share, unit * each, 1.5, share / 10) for each in lengths]
+    start: list[Kernel] = [Matern(share, unit * each, 1.5, share / 10) for each in lengths]
     return _climb(problem, start, 0)
 
 

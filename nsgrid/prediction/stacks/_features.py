@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsgrid._util.checks import Array, Mask
 from nsgrid.prediction._maps import blur
@@ -46,7 +47,7 @@ def feature_groups(layers: Array, slopes: Array, recent: Array, seen: Mask) -> I
     yield (_patches(seen.shape)[:, None] * gradients).reshape(-1, *seen.shape)
 
 
-def _blurred(grids: Array, width: float) -> Array:
+def _blurred(grids: NDArray[np.float32], width: float) -> Array:
     return np.array([blur(grid, width) for grid in grids])
 
 

@@ -118,7 +118,8 @@ class _Filler:
         stack, targets = self._stack[layers], self._targets[layers]
         wild = wild_in_stack(stack)
         stack[wild], self._n_wild = np.nan, int(np.count_nonzero(wild))
-        cutout = Cutout.around(~np.isnan(stack).all(axis=0), targets.any(axis=0), self._wraps)
+        seen, asked = (np.logical_or.reduce(masks) for masks in (~np.isnan(stack), targets))
+        cutout = Cutout.around(seen, asked, self._wraps)
         stack, cut = cutout.take(stack), cutout.take(targets)
 
         def design(k: int) -> Array:

@@ -32,7 +32,7 @@ def stack_hold_outs(
     observed: Mask, rng: np.random.Generator, wanted: Mask, groups: list[int]
 ) -> Iterator[Mask]:
     """Endless masks within `observed`: each layer's `hold_outs`, moved alike within a group."""
-    anywhere = wanted.any(axis=0)
+    anywhere = np.logical_or.reduce(wanted)
     while True:
         seeds, hidden = rng.integers(2**63, size=len(observed)), np.zeros_like(observed)
         for i, group in enumerate(groups):
