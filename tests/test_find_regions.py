@@ -215,12 +215,6 @@ def test_confidence_is_low_where_labels_are_wrong():
     assert np.mean(found.confidence[~right] < 0.9) > 0.5
 
 
-def test_regions_that_differ_only_in_their_broad_features():
-    truth = two_variances(60, 90)[1]
-    broad = Covariance(truth.shape, shared=QuasiMatern(1.5, 3, 3)).sample(rng=1)
-    assert rand_index(find_regions(noise(60, 90) + truth * broad), truth) > 0.9
-
-
 def test_outliers_leave_no_specks():
     truth = two_variances(50, 70)[1]
     y = np.random.default_rng(0).standard_t(2.5, truth.shape) * np.where(truth, 8, 1)

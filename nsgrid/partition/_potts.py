@@ -11,7 +11,7 @@ from nsgrid.partition._cells import Cells, Field
 _SIDE = 1 / (1 + math.sqrt(2))
 _CORNER = _SIDE / math.sqrt(2)
 # The solver's steps. From the flows of the guide, more move almost no boundary.
-_STEPS = 40
+_STEPS = 60
 _ALL, _HEAD, _TAIL = slice(None), slice(None, -1), slice(1, None)
 # The two ends of the links to the right, below, below right and below left, and their weights.
 _LINKS = (

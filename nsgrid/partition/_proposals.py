@@ -32,7 +32,7 @@ class Features:
                 textures[i].errors(cells, shares.argmax(axis=0) == k, errors)
             counts = cells.sums(layer.observed)
             found = _features(
-                Cells(cells.pixels, 1, cells.threads), errors, layer.observed, layer.values[0]
+                Cells(cells.pixels, 1, cells.threads), errors, layer.observed, layer.values
             )
             for group, grids in zip(self.groups, found, strict=True):
                 group += [(cells.sums(grid * layer.observed), counts) for grid in grids]

@@ -39,7 +39,7 @@ _FAINT, _LIGHT_TAILS, _FAR_PASSES = 0.04, 0.3, 3
 # The prices are just above what the search gains on stationary fields. That of a pixel of boundary
 # is for each unit of `Texture.leverage`, with which the false jumps in a field grow.
 _PER_LENGTH = 0.8
-_PER_REGION = 40.0
+_PER_REGION = 30.0
 # No stationary model holds over a real image, and the more pixels it has, the more any split gains.
 # So where tails are heavy, a region costs this much for each pixel of the image's side and each
 # pair of regions, since later splits have more close alternatives,
@@ -93,20 +93,13 @@ class Search:
     def run(self, most: int) -> Iterator[Segmentation]:
         """Yield one region, then two, and so on. The last may be one whose split does not pay."""
         textures, shares = [self.image.whole], np.ones((1, *self.fine.cells.shape), np.float32)
-        coarse = self.image.cells.interpolate(shares)
-        cost = first = self._cost(textures, self.fine.costs(textures), shares, coarse)
-        state = Segmentation(textures, coarse, shares, cost)
+        cost = first = _total_cost(self.fine, self.fine.costs(textures), shares)
+        state = Segmentation(textures, self.image.cells.interpolate(shares), shares, cost)
         yield state
         while len(state.textures) < most and state.profit >= 0:
             if (best := self._best_split(state, first - state.cost)) is None:
                 return
             yield (state := best)
-
-    def _cost(self, textures: list[Textures], costs: Field, shares: Field, coarse: Field) -> float:
-        """That of the pixels, from their costs and shares on the fine cells, and of the means."""
-        # The pixels have counted the jumps already.
-        means = self.image.costs(textures, means_only=True).mean(axis=1)
-        return _total_cost(self.fine, costs, shares) + float((means * coarse).sum(dtype=float))
 
     def _best_split(self, state: Segmentation, so_far: float) -> Segmentation | None:
         """Judge the most promising split, and others that come close to it or may be faint."""
@@ -194,7 +187,7 @@ class Search:
             if rounds is FAR:
                 textures = image.refitted(textures, shares)
 
-        cost = self._cost(textures, costs, fine_shares, shares)
+        cost = _total_cost(fine, costs, fine_shares)
         length = boundary_length(fine_shares, fine.links)
         heaviness, spread = image.heaviness(textures, shares), float(spreads[-1, -2])
         per_length = _per_length(state.textures[split.region])
@@ -211,8 +204,7 @@ class Search:
 
 
 def _per_length(textures: Textures) -> float:
-    of_pixels = textures[: len(textures) // 2]
-    return _PER_LENGTH * sum(texture.leverage for texture in of_pixels) / len(of_pixels)
+    return _PER_LENGTH * float(np.mean([texture.leverage for texture in textures]))
 
 
 def _total_cost(image: Image, costs: Field, shares: Field) -> float:

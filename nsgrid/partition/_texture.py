@@ -39,9 +39,9 @@ class Layer:
         border = (2, 2), (2, wide - columns)
         #: `[grid, row, column]`, with a border of at least two pixels, and 0 there and in the gaps.
         self.grids = np.ascontiguousarray(
-            np.pad(np.nan_to_num(grids).transpose(2, 0, 1), ((0, 0), *border)), float
+            np.pad(np.nan_to_num(grids).transpose(2, 0, 1), ((0, 0), *border))
         )
-        self.values = self.grids[:, 2:-2, 2 : columns + 2]
+        self.values = self.grids[0, 2:-2, 2 : columns + 2]
         bits = np.pad(self.observed, border).astype(np.int16)
         patterns = sum(bits[i // 3 :, i % 3 :][: rows + 2, :wide] << i for i in range(9))
         contrasts = (np.arange(512)[:, None] >> np.arange(9) & 1).sum(axis=1) - 1
