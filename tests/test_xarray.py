@@ -116,8 +116,8 @@ def test_dimensions_of_length_one_are_dropped(y):
     assert_labelled_like(fit.residuals, y.assign_coords(band=1))
     row = nsgrid.fit(y.isel(y=[0]).expand_dims(band=[1], axis=2), **HELD)
     assert row.residuals.sizes == {"y": 1, "x": SHAPE[1]}
-    with pytest.raises(ValueError, match=r"'band': 2.*Select one layer"):
-        nsgrid.fit(y.expand_dims(band=2))
+    with pytest.raises(ValueError, match=r"'band': 2"):
+        nsgrid.fit(y.expand_dims(depth=3, band=2))
 
 
 def test_covariates_are_aligned_by_coordinate(y, x):

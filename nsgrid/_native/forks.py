@@ -7,10 +7,12 @@ for it for ever.
 import os
 import sys
 import threading
+import time
 from contextlib import AbstractContextManager
 
 # A trial plan takes microseconds, so one that takes this long is waiting for a lost lock.
 _PATIENCE_SECONDS = 10.0
+_MOST_WAITS, _PAUSE_SECONDS = 3, 0.02
 
 _planning = threading.RLock()
 _forked_among_threads = False
@@ -60,8 +62,13 @@ def _before_fork() -> None:
     global _forked_among_threads
     _planning.acquire()
     _forked_among_threads = threading.active_count() > 1
-    if _forked_among_threads and not _lock_may_be_lost:
+    for _ in range(_MOST_WAITS if _forked_among_threads and not _lock_may_be_lost else 0):
+        start = time.monotonic()
         _await_planner()
+        if time.monotonic() - start < _PAUSE_SECONDS:
+            break
+        # The host has just made a plan, and takes the lock again if it drops that one or the last.
+        time.sleep(_PAUSE_SECONDS)
 
 
 def _in_child() -> None:

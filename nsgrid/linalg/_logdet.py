@@ -36,6 +36,8 @@ _QUICK_WORK = 2.5e6
 _MOST_SHARING_CELLS = 3_000_000
 # On a tiny grid, the cost of each call would outweigh the pixels' own.
 _MOST_PROBES = 1024
+# Fewer estimates agree by chance too often for their spread to be a reason to stop.
+_LEAST_SPARE = 12
 
 
 def likelihood_tolerance(layout: Layout) -> float:
@@ -131,8 +133,10 @@ def log_determinant(
     most_work, fewest = (_QUICK_WORK, core.LANES - 1) if quick else (_MOST_WORK, 2 * core.LANES)
 
     def precise() -> bool:
-        # The error, at the upper end of its own 90% interval.
         spare, error = len(estimates) - 1, LogDeterminant(np.array(estimates)).error
+        if spare < _LEAST_SPARE:
+            return False
+        # The error, at the upper end of its own 90% interval.
         return error**2 * spare < _WANTED_ERROR**2 * scipy.special.chdtri(spare, 0.95)
 
     while len(estimates) < fewest or (len(estimates) < most and work < most_work and not precise()):
