@@ -11,12 +11,14 @@ from nsgrid.partition._cells import Cells, Field, eroded
 from nsgrid.partition._image import Image, Textures, interiors
 from nsgrid.partition._potts import best_shares, link_weights
 
-# For `settle`, in units of the noise in one pixel's evidence. `best_shares` explains the first.
-_STIFFNESS, _SOFTNESS = 2.0, 0.05
-# With light tails and with heavy, whose blotches need a higher net price to keep them out.
-_REFUNDS = 0.75, 0.5
+# For `settle`, in units of the noise in one pixel's evidence: with light tails, and with heavy.
+# `best_shares` explains the first three. A price on length keeps or drops a blotch whole, which a
+# crop can tip either way. So real images are smoothed less by that, and more by a blur, in cells.
+_STIFFNESS, _SOFTNESS, _REFUND, _BLUR = (2.0, 0.8), (0.05, 0.2), (0.75, 0.3), (0.0, 1.3)
 # No pixel counts for more, so that a thin feature cannot pay for its two sides.
-_MOST_EVIDENCE = 0.4
+_MOST_EVIDENCE = 0.4, 1.0
+# A real image of fewer pixels has smaller regions, which need a lower price on length to survive.
+_SMALL = 16_000
 # Evidence is scaled down by no more than this, nor to a mean below this.
 _MOST_NOISE, _LEAST_CONTRAST = 1.5, 0.03
 # A cell without evidence follows its surroundings.
@@ -88,6 +90,18 @@ def outward_costs(cells: Cells, costs: Field, guide: Field, width: float) -> Fie
     return core.facing_mean(costs, guide, _FACING * width / cells.side, cells.threads)
 
 
+def own_costs(image: Image, costs: Field, shares: Field) -> Field:
+    """Each cell's outward cost in its own region."""
+    # The guide must span the two pixels from which a quadrant predicts.
+    width = max(2, image.cells.side)
+    guide = image.cells.average(shares, width)
+    return (outward_costs(image.cells, costs, guide, width) * shares).sum(axis=0)
+
+
+def total_cost(image: Image, costs: Field, shares: Field) -> float:
+    return float(own_costs(image, costs, shares).sum(dtype=float))
+
+
 def settle(
     image: Image, textures: list[Textures], shares: Field, rounds: int, inside: Mask | None = None
 ) -> tuple[list[Textures], Field, Field]:
@@ -97,12 +111,18 @@ def settle(
     strong contrasts alike. Only the cells `inside` take part.
     """
     cells, area = image.cells, image.cells.side**2
-    links = _STIFFNESS * (image.links if inside is None else link_weights(image.prices * inside))
+    links = image.links if inside is None else link_weights(image.prices * inside)
     wanted = None if inside is None else 1 - eroded(~inside)
-    width, limit = max(_WIDTH, cells.side), _MOST_EVIDENCE * image.counts
+    width = max(_WIDTH, cells.side)
+    stiffnesses = _STIFFNESS[0], _STIFFNESS[1] * min(image.size / _SMALL, 1) ** 0.5
     for _ in range(rounds):
         textures = image.refitted(textures, shares)
-        costs = image.costs(textures, wanted)
+        heaviness = image.heaviness(textures, shares)
+        stiffness, softness, refund, blur, most = (
+            light + heaviness * (heavy - light)
+            for light, heavy in (stiffnesses, _SOFTNESS, _REFUND, _BLUR, _MOST_EVIDENCE)
+        )
+        costs, limit = image.costs(textures, wanted), most * image.counts
         plain, guide = costs.mean(axis=1), cells.average(shares, width)
         jumps = outward_costs(cells, costs, guide, width) - plain
         contrasts = measure_contrasts(image, plain, shares)
@@ -115,10 +135,11 @@ def settle(
             # Jumps keep a strong edge from going to the rougher side, but drown faint texture.
             ratios = plain - plain[k] + noise.clip(max=1) ** 2 * (jumps - jumps[k])
             evidence += shares[k] * (ratios / scales[k]).clip(-limit, limit)
+        if blur > 0.2:
+            evidence = cells.average(evidence, blur * cells.side)
         if inside is not None:
             evidence[1:, ~inside] = np.inf
-        refund = float(np.interp(image.heaviness(textures, shares), (0, 1), _REFUNDS))
-        shares = best_shares(cells, evidence, links, guide, refund, _SOFTNESS * area)
+        shares = best_shares(cells, evidence, stiffness * links, guide, refund, softness * area)
         if inside is not None:
             shares *= inside
         if image.sizes(shares).min() < 1:

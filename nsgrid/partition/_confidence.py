@@ -21,6 +21,8 @@ _POOL, _COHERENCE = 5.0, 10.0
 _LEAST_RATE, _RATE, _MOST_RATE = 0.1, 10.0, 1.8
 # Log odds against an island of another region: with no evidence, and for each unit of it.
 _ISLAND_ODDS, _ISLAND_AREA = 3.5, 100.0
+# Between textures whose contrast is below this, whole stretches go astray, so the first shrinks.
+_CLEAR_CONTRAST = 0.015
 # A crop of a few pixels moves the gain of a real image's split by about this share of its price,
 # and noise moves that of a simulated one by about this much.
 _GAIN_SHARE, _GAIN_NOISE = 0.15, 10.0
@@ -37,7 +39,9 @@ def boundary_confidence(image: Image, costs: Field, shares: Field, labels: Label
     against both grow with the local log-likelihood ratio, over its overdispersion.
     """
     cells, inner = image.cells, interiors(shares)
-    overdispersion = measure_contrasts(image, costs, shares).overdispersion[..., None, None]
+    contrasts = measure_contrasts(image, costs, shares)
+    overdispersion = contrasts.overdispersion[..., None, None]
+    island_odds = _ISLAND_ODDS * (contrasts.mean / _CLEAR_CONTRAST).clip(0, 1)
     width = max(_POOL, cells.side)
     around = cells.blur(inner * image.counts, width) + 0.01 * cells.side**2
     odds = np.zeros(labels.shape)
@@ -46,7 +50,7 @@ def boundary_confidence(image: Image, costs: Field, shares: Field, labels: Label
         evidence = pooled[labels, cells.rows[:, None], cells.columns]
         distance = ndimage.distance_transform_edt(labels != rival)
         by_boundary = distance * (_LEAST_RATE + _RATE * evidence).clip(_LEAST_RATE, _MOST_RATE)
-        by_island = (_ISLAND_ODDS + _ISLAND_AREA * evidence).clip(0)
+        by_island = (island_odds[rival, labels] + _ISLAND_AREA * evidence).clip(0)
         odds += np.exp(-np.minimum(by_boundary, by_island)) * (labels != rival)
     return 1 / (1 + odds)
 

@@ -31,12 +31,16 @@ def link_weights(prices: Field) -> Field:
     return weights
 
 
+def boundary_lengths(shares: Field, weights: Field) -> Field:
+    """The price of the boundaries in each cell."""
+    lengths = np.zeros(shares.shape[1:], np.float32)
+    for weight, (here, there, _) in zip(weights, _LINKS, strict=True):
+        lengths[here] += np.abs(shares[here] - shares[there]).sum(axis=0) * weight[here]
+    return lengths
+
+
 def boundary_length(shares: Field, weights: Field) -> float:
-    """The total price of the boundaries."""
-    return sum(
-        float((np.abs(shares[here] - shares[there]) * weight[here]).sum(dtype=float))
-        for weight, (here, there, _) in zip(weights, _LINKS, strict=True)
-    )
+    return float(boundary_lengths(shares, weights).sum(dtype=float))
 
 
 def best_shares(

@@ -1,31 +1,33 @@
-"""First guesses at how a region might divide in two: by roughness, by level and by spectrum."""
+"""First guesses at how a region might divide in two: by roughness, level, relief or spectrum."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from nsgrid._util.checks import Mask
+from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._cells import Cells, Field
 from nsgrid.partition._image import Image, Textures, interiors
 
-# In pixels: the blurs of each group of features. A change of spectrum may be faint, and need more.
-_WIDTHS = (3.0,), (3.0,), (4.0, 9.0)
+# In pixels: the blurs of each group of features. Relief and spectrum are noisier, and need more.
+_WIDTHS = (3.0,), (3.0,), (6.0,), (4.0, 9.0)
 # In a larger region they grow as this power of its size, since its parts tend to be larger too.
 _USUAL_SIZE, _GROWTH = 16_000, 0.3
 # The errors are nearly white, so their blurs over these widths measure bands of the spectrum.
 _BANDS = 1.0, 2.5
+# Relief is the difference between the image's blurs over these widths.
+_RELIEF = 1.0, 3.0
 # As a share of the expected: it keeps the logarithm of a flat area's energy finite.
 _LEAST_ENERGY = 0.05
 
 
 class Features:
-    """Sums over cells of what the regions' textures leave unexplained, in three groups."""
+    """Sums over cells of what the regions' textures leave unexplained, in groups."""
 
     def __init__(self, image: Image, regions: Sequence[Textures], shares: Field) -> None:
         self.image, cells = image, image.cells
         # Each feature comes with the number of pixels that it sums.
-        self.groups: list[list[tuple[Field, Field]]] = [[], [], []]
+        self.groups: list[list[tuple[Field, Field]]] = [[] for _ in _WIDTHS]
         for i, layer in enumerate(image.layers):
             errors = np.zeros((len(layer.grids), 4, *cells.pixels), np.float32)
             for k, textures in enumerate(regions):
@@ -54,7 +56,7 @@ class Features:
                 yield _above_two_means(np.einsum("i,irc->rc", principal, means), weights)
 
 
-def _features(pixels: Cells, errors: Field, observed: Mask, level: Field) -> list[list[Field]]:
+def _features(pixels: Cells, errors: Field, observed: Mask, level: Array) -> list[list[Field]]:
     def box(values: Field | Mask) -> Field:
         return ndimage.uniform_filter(values.astype(np.float32), 3, mode="constant")
 
@@ -77,7 +79,10 @@ def _features(pixels: Cells, errors: Field, observed: Mask, level: Field) -> lis
     for covariate in errors[1:]:
         power = covariate**2
         spectrum.append((bounded * covariate / np.sqrt(power + power.mean() + 1e-12)).sum(axis=0))
-    return [spectrum[:1], [level], spectrum]
+    near, far = (pixels.blur(level, w) / (pixels.blur(observed, w) + 1e-6) for w in _RELIEF)
+    relief = np.abs(near - far)
+    relief = np.log(relief + np.median(relief[observed]) + 1e-6)
+    return [spectrum[:1], [level], [relief], spectrum]
 
 
 def _totals(field: Field) -> Field:

@@ -49,10 +49,7 @@ def refined_partition(stack: list[Array], most: int, threads: int, report: Repor
     image = Image([Layer(layers) for layers in stack], side, threads)
 
     search = Search(image, least)
-    states: list[Segmentation] = []
-    for state in search.run(most):
-        report("Finding regions", 1 - 0.7 ** len(states))
-        states.append(state)
+    states = search.run(most, report)
     chosen = sum(state.profit >= 0 for state in states) - 1
     shares = [state.fine_shares for state in states]
     shares[chosen] = _on_pixels(search.fine, states[chosen])

@@ -6,44 +6,51 @@ of log-likelihood.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nsgrid._util.checks import Mask
+from nsgrid._util.progress import Report
 from nsgrid.partition._boundaries import (
     FAR,
     NEAR,
     measure_contrasts,
-    outward_costs,
     settle,
     sharpen,
+    total_cost,
 )
 from nsgrid.partition._cells import Field, eroded
 from nsgrid.partition._image import Image, Textures, interiors
+from nsgrid.partition._pieces import Pieces
 from nsgrid.partition._potts import boundary_length, link_weights
 from nsgrid.partition._proposals import Features
+from nsgrid.partition._texture import LIGHT_TAILS
 
 # Splits are judged on single pixels, or on this many cells if that is fewer.
 _MOST_FINE_CELLS = 30_000
 # Rounds of `settle` for a split within its region, and then for all regions together.
-_SPLIT_ROUNDS, _JOINT_ROUNDS = 3, 4
+_SPLIT_ROUNDS, _JOINT_ROUNDS = 3, 6
 # Up to this many splits are judged, if they promise this share of the best promise and the price.
 _TRIES, _CLOSE = 3, 0.55
 # Before a boundary has found its jumps, a split has only this share of the price on length to pay.
 _PROMISED_PRICE = 0.3
 # Textures whose log-likelihoods differ by less than this for a pixel place a boundary too poorly,
 # so that it has to look far for a jump. Heavy-tailed images have edges everywhere, and must not.
-_FAINT, _LIGHT_TAILS, _FAR_PASSES = 0.04, 0.3, 3
+_FAINT, _FAR_PASSES = 0.04, 3
+# A repair must gain this much, with boundaries this much dearer. It is tried if its pieces alone
+# lose less than the third, and made at most this often.
+_LEAST_REPAIR, _REPAIR_FACTOR, _REPAIR_SLACK, _MOST_REPAIRS = 5.0, 1.2, 20.0, 2
 
 # The prices are just above what the search gains on stationary fields. That of a pixel of boundary
 # is for each unit of `Texture.leverage`, with which the false jumps in a field grow.
 _PER_LENGTH = 0.8
 _PER_REGION = 30.0
 # No stationary model holds over a real image, and the more pixels it has, the more any split gains.
-# So where tails are heavy, a region costs this much for each pixel of the image's side and each
-# pair of regions, since later splits have more close alternatives,
-_PER_SIDE = 0.7
+# So where tails are heavy, a region costs this much for each pixel of the image's side, times the
+# square of the regions so far, since later splits have more close alternatives, and times a power
+# of the overdispersion over a usual one, since a split between uneven textures is less sure,
+_PER_SIDE, _USUAL_OVERDISPERSION = 0.4, 3.0
 # or this share of all the gains so far for each unit of overdispersion above a Gaussian field's.
 _PER_GAIN, _GAUSSIAN_OVERDISPERSION = 0.055, 2.0
 # Such an image also has edges everywhere, and a later split that only follows them changes with
@@ -61,10 +68,13 @@ class Segmentation:
     #: `[region, cell]`, on the coarse cells and on the fine.
     shares: Field
     fine_shares: Field
+    #: `[region, quadrant, fine cell]`.
+    costs: Field
     #: Minus the log-likelihood, and the length of the boundaries in pixels.
     cost: float
     length: float = 0.0
     overdispersion: float = 1.0
+    heaviness: float = 0.0
     #: What its last split gained, less the price of its boundary, and the price of the new region.
     gain: float = 0.0
     price: float = 0.0
@@ -90,29 +100,63 @@ class Search:
         self.image, self.least = image, least
         self.fine = image.on_cells(max(1, math.sqrt(image.observed.size / _MOST_FINE_CELLS)))
 
-    def run(self, most: int) -> Iterator[Segmentation]:
-        """Yield one region, then two, and so on. The last may be one whose split does not pay."""
+    def run(self, most: int, report: Report) -> list[Segmentation]:
+        """One region, then two, and so on. The last may be one whose split does not pay."""
         textures, shares = [self.image.whole], np.ones((1, *self.fine.cells.shape), np.float32)
-        cost = first = _total_cost(self.fine, self.fine.costs(textures), shares)
-        state = Segmentation(textures, self.image.cells.interpolate(shares), shares, cost)
-        yield state
-        while len(state.textures) < most and state.profit >= 0:
-            if (best := self._best_split(state, first - state.cost)) is None:
-                return
-            yield (state := best)
+        costs, coarse = self.fine.costs(textures), self.image.cells.interpolate(shares)
+        first = total_cost(self.fine, costs, shares)
+        states, repairs = [Segmentation(textures, coarse, shares, costs, first)], 0
+        while len(states) < most and (state := states[-1]).profit >= 0:
+            report("Finding regions", 1 - 0.7 ** (len(states) - 1))
+            if not (trials := self._trials(state, first - state.cost)):
+                break
+            best, repaired = max(trials, key=lambda trial: trial.profit), None
+            # In a real image, pieces would change hands with every crop.
+            if len(states) > 1 and repairs < _MOST_REPAIRS and best.heaviness < LIGHT_TAILS:
+                repaired = self._repaired(state, trials)
+            if repaired and repaired.gain - state.gain > max(best.profit, _LEAST_REPAIR):
+                states[-1], repairs = repaired, repairs + 1
+            else:
+                states.append(best)
+        return states
 
-    def _best_split(self, state: Segmentation, so_far: float) -> Segmentation | None:
+    def _trials(self, state: Segmentation, so_far: float) -> list[Segmentation]:
         """Judge the most promising split, and others that come close to it or may be faint."""
-        best, splits = None, self._splits(state)
+        trials: list[Segmentation] = []
+        splits = self._splits(state)
         for split in splits[:_TRIES]:
             # A promise leaves out most of what jumps add, which decides among small gains.
-            enough = _CLOSE * max(splits[0].promise, best.price) if best else 0
+            enough = _CLOSE * max(splits[0].promise, trials[0].price) if trials else 0
             if enough > 2 * _PER_REGION and split.promise < enough:
                 break
-            trial = self._judged(state, split, so_far)
-            if trial and (not best or trial.profit > best.profit):
-                best = trial
-        return best
+            if trial := self._judged(state, split, so_far):
+                trials.append(trial)
+        return trials
+
+    def _repaired(self, state: Segmentation, trials: list[Segmentation]) -> Segmentation | None:
+        """The best trial less one region, since a split may only have found a missed boundary."""
+        per_length = _REPAIR_FACTOR * float(np.mean([_per_length(t) for t in state.textures]))
+
+        def loss(other: Segmentation) -> float:
+            return other.cost - state.cost + per_length * (other.length - state.length)
+
+        least, best = _REPAIR_SLACK, None
+        for trial in trials:
+            pieces = Pieces(self.fine, trial.costs, trial.fine_shares, per_length)
+            for regions in map(pieces.without, range(len(trial.textures))):
+                kept, extra = np.unique(regions), loss(trial) + pieces.extra_cost(regions)
+                if len(kept) == len(state.textures) and extra < least:
+                    least, best = extra, ([trial.textures[k] for k in kept], pieces.shares(regions))
+        if best is None:
+            return None
+        textures = self.image.refitted(best[0], self._coarse(best[1]))
+        new = self._sharpened(textures, best[1], state.overdispersion, faint=False)
+        if (
+            not new
+            or _thickness(self.image, new.shares) < _thickness(self.image, state.shares) - 0.1
+        ):
+            return None
+        return replace(new, gain=state.gain - loss(new), price=state.price)
 
     def _splits(self, state: Segmentation) -> list[_Split]:
         """Distinct ways to split a region, the most promising first."""
@@ -133,13 +177,13 @@ class Search:
     ) -> Iterator[_Split]:
         image = self.image
         before = image.costs([textures], 1 - eroded(~inside))
-        whole = _total_cost(image, before, inside[None].astype(np.float32))
+        whole = total_cost(image, before, inside[None].astype(np.float32))
         links = link_weights(image.prices * inside)
 
         def split(pair: list[Textures], shares: Field, costs: Field, rate: float) -> _Split:
             # Coarse cells cannot follow a sharp jump. Where that tells, the interiors decide.
             inner = ((before - costs).mean(axis=1) * interiors(shares) ** 2).sum(dtype=float)
-            gain = max(whole - _total_cost(image, costs, shares), inner)
+            gain = max(whole - total_cost(image, costs, shares), inner)
             price = rate * _per_length(textures) * boundary_length(shares, links)
             return _Split(gain * _thickness(image, shares) - price, region, pair, shares)
 
@@ -161,11 +205,11 @@ class Search:
 
     def _is_faint(self, pair: list[Textures], shares: Field, costs: Field) -> bool:
         contrast = measure_contrasts(self.image, costs.mean(axis=1), shares).mean[0, 1]
-        return bool(contrast < _FAINT and self.image.heaviness(pair, shares) < _LIGHT_TAILS)
+        return bool(contrast < _FAINT and self.image.heaviness(pair, shares) < LIGHT_TAILS)
 
     def _judged(self, state: Segmentation, split: _Split, so_far: float) -> Segmentation | None:
         """What a split leads to once all boundaries have moved, or None if a region vanishes."""
-        image, fine = self.image, self.fine
+        image = self.image
         kept = [k for k in range(len(state.textures)) if k != split.region]
         others = state.shares[kept] * (1 - split.shares.sum(axis=0)).clip(0)
         shares = np.concatenate([others, split.shares])
@@ -177,41 +221,45 @@ class Search:
             textures, shares, costs = settle(image, textures, shares, _JOINT_ROUNDS)
         spreads = measure_contrasts(image, costs.mean(axis=1), shares).overdispersion
         overdispersion = float(spreads[np.triu_indices(len(shares), 1)].mean())
-        fine_shares = shares
-        for rounds in [FAR] * (_FAR_PASSES if faint else 0) + [NEAR]:
-            costs = fine.costs(textures)
-            fine_shares = sharpen(fine, costs, fine_shares, overdispersion, rounds)
-            if fine.sizes(fine_shares).min() < self.least:
-                return None
-            shares = image.cells.interpolate(fine.cells.average(fine_shares, image.cells.side / 3))
-            if rounds is FAR:
-                textures = image.refitted(textures, shares)
+        if not (new := self._sharpened(textures, shares, overdispersion, faint=faint)):
+            return None
 
-        cost = _total_cost(fine, costs, fine_shares)
-        length = boundary_length(fine_shares, fine.links)
-        heaviness, spread = image.heaviness(textures, shares), float(spreads[-1, -2])
+        heaviness, spread, count = new.heaviness, float(spreads[-1, -2]), len(state.textures)
         per_length = _per_length(state.textures[split.region])
-        per_length += _PER_HEAVY_LENGTH * heaviness * (len(textures) > 2)
-        gain = (state.cost - cost) * _thickness(image, shares[-2:])
-        gain -= per_length * (length - state.length)
-        price = _PER_SIDE * heaviness * math.sqrt(image.size) * math.comb(len(textures), 2)
-        price += _PER_REGION * math.sqrt(spread)
+        per_length += _PER_HEAVY_LENGTH * heaviness * (count > 1)
+        gain = (state.cost - new.cost) * _thickness(image, new.shares[-2:])
+        gain -= per_length * (new.length - state.length)
+        price = _PER_SIDE * heaviness * math.sqrt(image.size) * count**2
+        price = price * (spread / _USUAL_OVERDISPERSION) ** 1.5 + _PER_REGION * math.sqrt(spread)
         price *= (1 + sum(image.weights)) / 2
         price = max(price, _PER_GAIN * so_far * heaviness * (spread - _GAUSSIAN_OVERDISPERSION))
+        return replace(new, gain=gain, price=price)
+
+    def _sharpened(
+        self, textures: list[Textures], shares: Field, overdispersion: float, *, faint: bool
+    ) -> Segmentation | None:
+        fine = self.fine
+        for rounds in [FAR] * (_FAR_PASSES if faint else 0) + [NEAR]:
+            costs = fine.costs(textures)
+            shares = sharpen(fine, costs, shares, overdispersion, rounds)
+            if fine.sizes(shares).min() < self.least:
+                return None
+            coarse = self._coarse(shares)
+            if rounds is FAR:
+                textures = self.image.refitted(textures, coarse)
+        cost, length = total_cost(fine, costs, shares), boundary_length(shares, fine.links)
+        heaviness = self.image.heaviness(textures, coarse)
         return Segmentation(
-            textures, shares, fine_shares, cost, length, overdispersion, gain, price
+            textures, coarse, shares, costs, cost, length, overdispersion, heaviness
         )
+
+    def _coarse(self, fine_shares: Field) -> Field:
+        cells = self.image.cells
+        return cells.interpolate(self.fine.cells.average(fine_shares, cells.side / 3))
 
 
 def _per_length(textures: Textures) -> float:
     return _PER_LENGTH * float(np.mean([texture.leverage for texture in textures]))
-
-
-def _total_cost(image: Image, costs: Field, shares: Field) -> float:
-    # The guide must span the two pixels from which a quadrant predicts.
-    width = max(2, image.cells.side)
-    guide = image.cells.average(shares, width)
-    return float((outward_costs(image.cells, costs, guide, width) * shares).sum(dtype=float))
 
 
 def _thickness(image: Image, shares: Field) -> float:

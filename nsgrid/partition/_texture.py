@@ -18,8 +18,8 @@ _CONTRASTS = np.eye(9) - 1 / 9
 # White noise of a tenth of the typical step hides fainter texture, which any slight noise would
 # change, and keeps the likelihood of a flat area finite.
 _FLOOR = 0.1
-# Heavier tails would absorb changes of variance, which the Gaussian model of `fit` cannot.
-_DOFS = 30.0, 200.0
+# Still heavier tails would absorb changes of variance, which the Gaussian model of `fit` cannot.
+_DOFS = 12.0, 200.0
 # The patches of most real images have fewer degrees of freedom than this.
 _HEAVY_DOF = 15.0
 # The weight of the previous scatter in a step, in pixels: it keeps small regions definite.
@@ -27,6 +27,14 @@ _INERTIA = 2.0
 # The Wald statistic from which a region has slopes of its own. Boundaries drawn to suit chance
 # differences of slope would make later tests of those slopes reject too often.
 _OWN_SLOPE = 30.0
+# In a real image, a specimen and its background differ most plainly in level. Levels are alike over
+# many pixels, so each counts for this little. A Gaussian field has high and low ground by chance,
+# so there they count for nothing.
+_LEVEL_WEIGHT = 0.03
+# Levels are t with these degrees of freedom, and with at least this share of the image's variance.
+_LEVEL_DOF, _LEAST_LEVEL_VARIANCE = 4, 0.02
+#: Below this heaviness, an image counts as Gaussian.
+LIGHT_TAILS = 0.3
 
 
 class Layer:
@@ -56,6 +64,14 @@ class Layer:
         #: The variance of the white noise that is added, in expectation. Rounding to steps of h
         #: acts as noise of variance h² / 12, except where the image is flat.
         self.floor = _FLOOR**2 + _rounding(grids[..., 0][self.observed]) ** 2 / 12
+        self._sums: dict[tuple[int, int], Field] = {}
+
+    def sums(self, cells: Cells) -> Field:
+        """Each cell's number of pixels, the sum of their values, and that of their squares."""
+        if cells.shape not in self._sums:
+            powers = np.array([self.observed, self.values, self.values**2])
+            self._sums[cells.shape] = cells.sums(powers)
+        return self._sums[cells.shape]
 
 
 def _rounding(values: Array) -> float:
@@ -80,6 +96,8 @@ class Texture:
     slopes: Array
     #: From 0 for Gaussian patches to 1 for the heavy tails of most real images.
     heaviness: float = 0.0
+    #: The mean and the variance of the pixels themselves.
+    level: tuple[float, float] = 0.0, 1.0
 
     @classmethod
     def white(cls, layer: Layer) -> "Texture":
@@ -117,6 +135,13 @@ class Texture:
         scales = common._log_precisions - self._log_precisions + (math.log(self.dof / 2) - 1)
         constants = np.ascontiguousarray(constants + scales / 2)
         self._patches.costs(self.slopes, cells.weighted(wanted), constants, factor, out)
+        if common.heaviness > LIGHT_TAILS:
+            counts, sums, squares = self.layer.sums(cells)
+            mean, variance = self.level
+            distances = (squares - 2 * mean * sums + mean**2 * counts) / (variance * counts.clip(1))
+            twice = (_LEVEL_DOF + 1) * np.log1p(distances.clip(0) / _LEVEL_DOF)
+            twice += math.log(variance / common.level[1]) - 1
+            out += factor * _LEVEL_WEIGHT * common.heaviness / 2 * counts * twice * (wanted > 0)
 
     def errors(self, cells: Cells, wanted: NDArray[Any], out: Field | None = None) -> Field:
         """`[grid, quadrant, row, column]`: standardised errors, then covariates filtered alike."""
@@ -150,7 +175,16 @@ class Texture:
         squares = squares - 2 * shift * logs + counts * (shift**2 - variance)
         dof = 1 + 2 / max(float(squares[full].sum() / total - mean**2), 1e-9)
         heaviness = min(_HEAVY_DOF / dof, 1) ** 2
-        return Texture(layer, scatter, min(max(dof, _DOFS[0]), _DOFS[1]), slopes, heaviness)
+        level = self._new_level(cells, weights, common)
+        return Texture(layer, scatter, min(max(dof, _DOFS[0]), _DOFS[1]), slopes, heaviness, level)
+
+    def _new_level(
+        self, cells: Cells, weights: Field, common: "Texture | None"
+    ) -> tuple[float, float]:
+        count, total, squares = np.einsum("krc,rc->k", self.layer.sums(cells), weights, dtype=float)
+        mean, square = float(total / (count + 1e-6)), float(squares / (count + 1e-6))
+        least = 1 + (_LEAST_LEVEL_VARIANCE * common.level[1] if common else 0)
+        return mean, max(square - mean**2, 0) + least
 
     def _new_slopes(self, weighted: tuple[Any, ...], common: "Texture | None") -> Array:
         """A step of robust generalised least squares, shrunk towards the `common` slopes."""
