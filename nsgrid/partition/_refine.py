@@ -27,6 +27,7 @@ from nsgrid.partition._texture import Layer
 _CELL_SIDE, _MOST_CELLS = 3, 5000
 # A piece of a region with fewer pixels is a blemish in another region.
 _SPECK = 25
+_ASTRAY = 0.3
 
 
 def refined_partition(stack: list[Array], most: int, threads: int, report: Report) -> Partition:
@@ -59,7 +60,9 @@ def refined_partition(stack: list[Array], most: int, threads: int, report: Repor
     confidence = boundary_confidence(image, costs, state.shares, labels)
     for i, step in enumerate(states[1:], start=1):
         other = grids[i - 1 if i <= chosen else i]
-        confidence *= 1 - chance_of_reversal(step.gain, step.price) * ~agreement(labels, other)
+        # A first split that fell short may lie anywhere, so it casts some doubt on every pixel.
+        moved = np.where(agreement(labels, other), 0 if chosen else _ASTRAY, 1)
+        confidence *= 1 - chance_of_reversal(step.gain, step.price) * moved
 
     bics = itertools.accumulate(-2 * state.profit for state in states)
     candidates = tuple(
