@@ -215,6 +215,14 @@ def test_confidence_is_low_where_labels_are_wrong():
     assert np.mean(found.confidence[~right] < 0.9) > 0.5
 
 
+def test_a_faint_closed_boundary_is_traced_whichever_way_up():
+    scenes = [make_scene("medium", (90, 180), rng=seed) for seed in range(4)]
+    found = [find_regions(scene.y).labels for scene in scenes]
+    assert np.median([rand_index(a, b.regions) for a, b in zip(found, scenes, strict=True)]) > 0.98
+    for turn, scene, labels in zip(TURNS, scenes, found, strict=False):
+        assert np.mean(turn(find_regions(turn(scene.y)).labels) == labels) > 0.999
+
+
 def test_outliers_leave_no_specks():
     truth = two_variances(50, 70)[1]
     y = np.random.default_rng(0).standard_t(2.5, truth.shape) * np.where(truth, 8, 1)

@@ -8,6 +8,9 @@ from scipy import ndimage, stats
 
 from nsgrid.partition._boundaries import outward_costs
 from nsgrid.partition._cells import Cells, eroded
+from nsgrid.partition._curves import find_curves
+from nsgrid.partition._image import Image
+from nsgrid.partition._pieces import Pieces
 from nsgrid.partition._potts import best_shares, boundary_length, link_weights
 from nsgrid.partition._texture import Layer, Texture
 
@@ -169,3 +172,29 @@ def test_cells_are_their_own_mirror_image(side):
         cells = Cells((length, 1), side)
         np.testing.assert_array_equal(cells.rows[::-1], cells.shape[0] - 1 - cells.rows)
         assert len(np.unique(cells.rows)) == cells.shape[0]
+
+
+def on_pixels(y):
+    return Image([Layer(y[..., None])], 3, 1).on_cells(1)
+
+
+def test_the_best_curve_encloses_a_step():
+    rows, columns = np.indices((70, 90))
+    disc = np.hypot(rows - 33, columns - 50) < 22
+    image = on_pixels(np.random.default_rng(0).standard_normal(disc.shape) + 3 * disc)
+    curves = find_curves(image.costs([image.whole])[0], image.observed, image.observed)
+    side = max(curves, key=lambda each: each[0])[1]
+    assert np.abs(side - disc).sum() < 0.1 * disc.sum()
+
+
+def test_pieces_leave_a_region_for_the_neighbours_that_suit_them():
+    labels = np.broadcast_to(np.repeat([2, 0, 1, 2], 10), (20, 40))
+    suits = np.broadcast_to(np.arange(40) // 20, labels.shape)
+    shares, liked = (np.equal.outer(range(3), each).astype(np.float32) for each in (labels, suits))
+    costs = np.repeat(1 - liked[:, None], 4, axis=1)
+    image = on_pixels(np.random.default_rng(0).standard_normal(labels.shape))
+    pieces = Pieces(image, costs, shares, 0.5)
+    regions = pieces.without(2)
+    assert np.array_equal(pieces.shares(regions).argmax(axis=0), suits)
+    # 400 pixels each cost 1 less, and two boundaries of 20 pixels go.
+    assert pieces.extra_cost(regions) == pytest.approx(-400 - 0.5 * 40, abs=1)

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from nsgrid._util.checks import Array, Mask
 from nsgrid.partition._cells import Cells, Field, eroded
 from nsgrid.partition._image import Image, Textures, interiors
 from nsgrid.partition._potts import best_shares, link_weights
+
+Rounds: TypeAlias = tuple[tuple[float, float, float], ...]
 
 # For `settle`, in units of the noise in one pixel's evidence: with light tails, and with heavy.
 # `best_shares` explains the first three. A price on length keeps or drops a blotch whole, which a
@@ -30,8 +33,8 @@ _WIDTH = 4.0
 _FINE_STIFFNESS, _FINE_SOFTNESS = 2.5, 0.15
 #: Rounds of `sharpen`: the blur of the guide in pixels, the pull towards it, and the refund. The
 #: first set reaches about 6 pixels. The second reaches 15, and sheds stretches that find no jump.
-NEAR = (6.0, 0.05, 0.9), (4.0, 0.1, 0.9), (2.5, 0.3, 0.9)
-FAR = (10.0, 0.02, 0.78), (7.0, 0.04, 0.78)
+NEAR: Rounds = (6.0, 0.05, 0.9), (4.0, 0.1, 0.9), (2.5, 0.3, 0.9)
+FAR: Rounds = (10.0, 0.02, 0.78), (7.0, 0.04, 0.78)
 # Where a region's guide is below this, a pixel pays up to this much to join it.
 _OUT_OF_REACH, _FAR_COST = 0.03, 0.3
 # Where it is below this, the pixel cannot, and the solver has no work to do.
@@ -152,7 +155,7 @@ def sharpen(
     costs: Field,
     shares: Field,
     overdispersion: float,
-    rounds: tuple[tuple[float, float, float], ...],
+    rounds: Rounds,
 ) -> Field:
     """Move each boundary to the best smooth line nearby, which is a jump if there is one."""
     cells, area = image.cells, image.cells.side**2

@@ -63,6 +63,10 @@ class Image:
         other._lay_out(side)
         return other
 
+    def coarsened(self, fine: "Image", shares: Field) -> Field:
+        """Shares on finer cells, carried onto these."""
+        return self.cells.interpolate(fine.cells.average(shares, self.cells.side / 3))
+
     def sizes(self, shares: Field) -> Field:
         """The observed pixels in each region."""
         return np.einsum("...rc,rc->...", shares, self.counts)
