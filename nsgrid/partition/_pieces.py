@@ -18,13 +18,16 @@ class Pieces:
 
     def __init__(self, image: Image, costs: Field, shares: Field, per_length: float) -> None:
         labels = shares.argmax(axis=0)
-        self._of_cells = pieces = np.zeros(labels.shape, np.int32)
+        pieces = np.zeros(labels.shape, np.int32)
         regions: list[int] = []
         for k in range(len(shares)):
             found, count = ndimage.label(labels == k, np.ones((3, 3)))
             pieces += np.where(found, found - 1 + len(regions), 0)
             regions += [k] * count
-        self._regions: Labels = np.array(regions, np.int32)
+        # They are numbered by size, since the numbers decide where three pieces meet.
+        order = np.argsort(np.bincount(pieces.ravel()))
+        self._of_cells = pieces = np.argsort(order).astype(np.int32)[pieces]
+        self._regions: Labels = np.array(regions, np.int32)[order]
         count, plain = len(regions), costs.mean(axis=1)
         self._costs = np.array([np.bincount(pieces.ravel(), each.ravel(), count) for each in plain])
 

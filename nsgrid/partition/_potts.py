@@ -35,7 +35,9 @@ def boundary_lengths(shares: Field, weights: Field) -> Field:
     """The price of the boundaries in each cell."""
     lengths = np.zeros(shares.shape[1:], np.float32)
     for weight, (here, there, _) in zip(weights, _LINKS, strict=True):
-        lengths[here] += np.abs(shares[here] - shares[there]).sum(axis=0) * weight[here]
+        half = np.abs(shares[here] - shares[there]).sum(axis=0) * weight[here] / 2
+        lengths[here] += half
+        lengths[there] += half
     return lengths
 
 
