@@ -25,7 +25,7 @@ RUNS = {
     "optimum": [""],
     "paper": [""],
     "regions_paper": [""],
-    "regions": ["--first-seed 200"],
+    "regions": ["--first-seed 400"],
     "heaton": [""],
     "clouds": [""],
     "ordinary": [""],

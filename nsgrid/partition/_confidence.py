@@ -28,8 +28,8 @@ _CLEAR_CONTRAST = 0.015
 _GAIN_SHARE, _GAIN_NOISE = 0.15, 10.0
 # The share of its pixels that a region keeps in a drawn partition.
 _LEAST_KEPT = 0.25
-# Beside a true boundary the contrast is whole; in a gradient, it is a small share of that.
-_GRADUAL_BELOW = 0.5
+# Beside a true boundary the contrast is whole; in a gradient, it is under this share of that.
+_GRADUAL_BELOW = 0.8
 
 
 def boundary_confidence(image: Image, costs: Field, shares: Field, labels: Labels) -> Array:

@@ -84,10 +84,6 @@ class Segmentation:
     def profit(self) -> float:
         return self.gain - self.price
 
-    @property
-    def cost_without_jumps(self) -> float:
-        return float((self.costs.mean(axis=1) * self.fine_shares).sum(dtype=float))
-
 
 class Search:
     """`least` is the fewest observed pixels that a region may hold."""
@@ -184,8 +180,7 @@ class Search:
         per_length += _PER_HEAVY_LENGTH * new.heaviness * later
         if split.traced is not None:
             per_length *= _CURVE_PRICE if later else 1
-            beyond = state.cost_without_jumps - new.cost_without_jumps - _CHANCE_GAIN
-            gain += _TEXTURE_WEIGHT * min(beyond, _MOST_TEXTURE_GAIN)
+            gain += _TEXTURE_WEIGHT * min(split.texture_gain - _CHANCE_GAIN, _MOST_TEXTURE_GAIN)
         return gain - per_length * (new.length - state.length)
 
     def _price(self, count: int, heaviness: float, spread: float, so_far: float) -> float:

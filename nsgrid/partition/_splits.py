@@ -13,12 +13,15 @@ from nsgrid.partition._curves import find_curves
 from nsgrid.partition._image import Image, Textures, interiors
 from nsgrid.partition._potts import boundary_length, link_weights
 from nsgrid.partition._proposals import Features
-from nsgrid.partition._texture import LIGHT_TAILS
+from nsgrid.partition._texture import LIGHT_TAILS, Texture
 
 _SETTLING_ROUNDS = 3
 # The price of a pixel of boundary is just above what the search gains on stationary fields. It is
 # this for each unit of `Texture.leverage`, with which false jumps grow, and at least that.
 _PER_LENGTH, _LEAST_PER_LENGTH = 0.8, 0.54
+# They also grow with the reach of a Gaussian field's correlations, as its pixels' variance tells:
+# by this for each factor of e over that many squared steps, up to a limit.
+_PER_REACH, _USUAL_VARIANCE, _MOST_FOR_REACH = 0.08, 4.0, 0.15
 # Before a boundary has found its jumps, a split has only this share of that price to pay.
 _PROMISED_PRICE = 0.3
 # Textures whose log-likelihoods differ by less than this for a pixel place a boundary poorly.
@@ -37,8 +40,9 @@ class Split:
     #: Those of the two sides.
     textures: list[Textures]
     shares: Field
-    #: The shares on the fine cells, if the boundary is a traced curve.
+    #: If the boundary is a traced curve: the shares on the fine cells, and the textures' gain.
     traced: Field | None = None
+    texture_gain: float = 0.0
 
 
 def texture_splits(
@@ -107,7 +111,7 @@ def curve_splits(
             pair = image.refitted(image.refitted([own, own], sides), sides)
             gain = ((before - image.costs(pair)).mean(axis=1) * interiors(sides)).sum(dtype=float)
             promise = (gain + _CURVE_WEIGHT * evidence) * thickness(image, sides)
-            found.append(Split(promise, region, pair, sides, traced))
+            found.append(Split(promise, region, pair, sides, traced, float(gain)))
     return sorted(found, key=lambda split: -split.promise)
 
 
@@ -118,7 +122,12 @@ def is_faint(image: Image, pair: list[Textures], shares: Field, costs: Field) ->
 
 
 def price_of_length(textures: Textures) -> float:
-    return max(_PER_LENGTH * float(np.mean([t.leverage for t in textures])), _LEAST_PER_LENGTH)
+    def price(texture: Texture) -> float:
+        reach = _PER_REACH * math.log(max(texture.level[1] / _USUAL_VARIANCE, 1))
+        least = _LEAST_PER_LENGTH + min(reach, _MOST_FOR_REACH) * (1 - texture.heaviness)
+        return max(_PER_LENGTH * texture.leverage, least)
+
+    return sum(map(price, textures)) / len(textures)
 
 
 def thickness(image: Image, shares: Field) -> float:
