@@ -22,6 +22,7 @@ _LEAST_RATE, _RATE, _MOST_RATE = 0.1, 10.0, 1.8
 # Log odds against an island of another region: with no evidence, and for each unit of it.
 _ISLAND_ODDS, _ISLAND_AREA = 3.5, 100.0
 # Between textures whose contrast is below this, whole stretches go astray, so the first shrinks.
+# Nor can so faint a boundary be told from a gradient.
 _CLEAR_CONTRAST = 0.015
 # A crop of a few pixels moves the gain of a real image's split by about this share of its price,
 # and noise moves that of a simulated one by about this much.
@@ -76,7 +77,7 @@ def changes_gradually(image: Image, costs: Field, shares: Field) -> bool:
     contrasts, inner = measure_contrasts(image, costs, shares).mean, interiors(shares)
     nearby = image.cells.average(shares, max(_POOL, image.cells.side))
     found = expected = 0.0
-    for a, b in zip(*np.nonzero(contrasts > 0), strict=True):
+    for a, b in zip(*np.nonzero(contrasts > _CLEAR_CONTRAST), strict=True):
         beside = inner[a] * nearby[b]
         found += float(((costs[b] - costs[a]) * beside).sum() / contrasts[a, b])
         expected += float(image.sizes(beside))
