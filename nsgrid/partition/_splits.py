@@ -28,8 +28,9 @@ _PROMISED_PRICE = 0.3
 _FAINT = 0.04
 # The share of a region in the surroundings of its pixels: for a stripe 7 pixels wide, and 14.
 _THIN, _THICK = 0.45, 0.7
-# A heavier texture has edges everywhere, so no curves are sought in it. The best few curves have
-# textures fitted to their sides, and their own evidence counts for this share beside that gain.
+# A heavier texture has edges everywhere, so a curve in it counts only if its jumps were what made
+# the tails heavy. The best few curves have textures fitted to their sides, and their own evidence
+# counts for this share beside that gain.
 _MOST_HEAVINESS, _BEST_CURVES, _CURVE_WEIGHT = 0.7, 10, 0.6
 
 
@@ -98,9 +99,12 @@ def curve_splits(
 ) -> list[Split]:
     """Splits along jumps, the most promising first. `shares` and `costs` are on the fine cells."""
     labels, found = shares.argmax(axis=0), []
+    tails = [sum(texture.heaviness for texture in own) / len(own) for own in textures]
+    if min(tails) > _MOST_HEAVINESS:
+        return []
     for region, own in enumerate(textures):
         inside = labels == region
-        if np.mean([t.heaviness for t in own]) > _MOST_HEAVINESS or fine.sizes(inside) < 2 * least:
+        if fine.sizes(inside) < 2 * least:
             continue
         before = image.costs([own])
         curves = find_curves(costs[region], inside, fine.counts > 0)
@@ -109,6 +113,8 @@ def curve_splits(
             traced = np.array([side, inside - side], np.float32)
             sides = image.coarsened(fine, traced)
             pair = image.refitted(image.refitted([own, own], sides), sides)
+            if min(tails[region], image.heaviness(pair, sides)) > _MOST_HEAVINESS:
+                continue
             gain = ((before - image.costs(pair)).mean(axis=1) * interiors(sides)).sum(dtype=float)
             promise = (gain + _CURVE_WEIGHT * evidence) * thickness(image, sides)
             found.append(Split(promise, region, pair, sides, traced, float(gain)))
