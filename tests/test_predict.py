@@ -231,7 +231,7 @@ def test_a_mean_that_rounding_spoils_is_said():
     y = make_scene("mild", (12, 14), gaps="clouds").y
     layout = Layout(Geometry.of(y.shape), ~np.isnan(y))
     with pytest.warns(RuntimeWarning, match="misses the data"):
-        krige(layout, (Matern(1, 300, 2.5, 0),), y, targets=np.zeros(y.shape, bool))
+        krige(layout, (Matern(1, 160, 2.5, 0),), y, targets=np.zeros(y.shape, bool))
 
 
 def test_a_covariate_that_is_constant_in_one_region():
