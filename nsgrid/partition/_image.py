@@ -73,9 +73,8 @@ class Image:
 
     def heaviness(self, regions: Sequence[Textures], shares: Field) -> float:
         """That of the regions' tails, on average."""
-        tails = [sum(texture.heaviness for texture in each) / len(each) for each in regions]
         sizes = self.sizes(shares) + 1e-6
-        return float((sizes * tails).sum() / sizes.sum())
+        return float((sizes * heaviness_of_each(regions)).sum() / sizes.sum())
 
     def costs(self, regions: Sequence[Textures], wanted: Field | None = None) -> Field:
         """`[region, quadrant, cell]`: minus the log-likelihood of pixels given that quadrant."""
@@ -95,6 +94,11 @@ class Image:
             ]
             for textures, w in zip(regions, interiors(shares), strict=True)
         ]
+
+
+def heaviness_of_each(regions: Sequence[Textures]) -> list[float]:
+    """That of each region's tails, on average over the layers."""
+    return [sum(texture.heaviness for texture in each) / len(each) for each in regions]
 
 
 def interiors(shares: Field) -> Field:

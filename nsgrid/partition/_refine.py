@@ -27,6 +27,7 @@ from nsgrid.partition._texture import Layer
 _CELL_SIDE, _MOST_CELLS = 3, 5000
 # A piece of a region with fewer pixels is a blemish in another region.
 _SPECK = 25
+# A first split that fell short may lie anywhere, so every pixel gets this share of its doubt.
 _ASTRAY = 0.3
 
 
@@ -60,7 +61,6 @@ def refined_partition(stack: list[Array], most: int, threads: int, report: Repor
     confidence = boundary_confidence(image, costs, state.shares, labels)
     for i, step in enumerate(states[1:], start=1):
         other = grids[i - 1 if i <= chosen else i]
-        # A first split that fell short may lie anywhere, so it casts some doubt on every pixel.
         moved = np.where(agreement(labels, other), 0 if chosen else _ASTRAY, 1)
         confidence *= 1 - chance_of_reversal(step.gain, step.price) * moved
 

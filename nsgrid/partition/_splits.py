@@ -10,7 +10,7 @@ from nsgrid._util.checks import Mask
 from nsgrid.partition._boundaries import measure_contrasts, settle, total_cost
 from nsgrid.partition._cells import Field, eroded
 from nsgrid.partition._curves import find_curves
-from nsgrid.partition._image import Image, Textures, interiors
+from nsgrid.partition._image import Image, Textures, heaviness_of_each, interiors
 from nsgrid.partition._potts import boundary_length, link_weights
 from nsgrid.partition._proposals import Features
 from nsgrid.partition._texture import LIGHT_TAILS, Texture
@@ -99,7 +99,7 @@ def curve_splits(
 ) -> list[Split]:
     """Splits along jumps, the most promising first. `shares` and `costs` are on the fine cells."""
     labels, found = shares.argmax(axis=0), []
-    tails = [sum(texture.heaviness for texture in own) / len(own) for own in textures]
+    tails = heaviness_of_each(textures)
     if min(tails) > _MOST_HEAVINESS:
         return []
     for region, own in enumerate(textures):
